@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import msgspec
 
 from bids_spatial.derivatives.tree import FORMAT_VERSION, Tree
 from bids_spatial.entities import Entities, format_entities, natural_key
+
+Summary = TypeVar("Summary")
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Record:
     versions: Mapping[str, str] = field(default_factory=dict)
     fingerprint: str = ""
     format_version: int = FORMAT_VERSION
+
+    def summary_as(self, kind: type[Summary]) -> Summary:
+        """Give the summary as its dataclass. A field that older records lack needs a default."""
+        return msgspec.convert(self.summary, kind)
 
 
 def record_path(tree: Tree, step: str, entities: Entities) -> Path:

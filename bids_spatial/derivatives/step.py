@@ -115,6 +115,10 @@ class Step:
             self._warnings.append(message)
             logger.warning("%s", message, extra={"where": self._title})
 
+    def summarise(self, summary: object) -> None:
+        """Keep a dataclass of findings in the record, for `Record.summary_as`."""
+        self.summary.update(formats.plain(summary))
+
     def note_orientation(self, grid: AnyGrid) -> None:
         """Where left and right are unknown, say so in the report and in the sidecars to come."""
         if not grid.oriented:
