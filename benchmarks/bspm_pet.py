@@ -24,7 +24,9 @@ def correlations_without_smooth_noise(mask, regions):
     """With white noise alone, regional means show the planted offsets almost undiluted."""
     for seed in range(STUDIES):
         study = from_bspm(mask, regions, np.tile(9 * np.eye(2), (39, 1, 1)), subjects=40, seed=seed)
-        yield beside_truth(fit_bspm(study.maps, mask, regions, study.covariates), study)
+        yield beside_truth(
+            fit_bspm(study.maps, mask, regions, study.covariates, voxel_size=3), study
+        )
 
 
 def beside_truth(model, study):
@@ -53,7 +55,7 @@ def main():
         board = score(study.maps, mask, regions, [np.arange(40, 73)], study.covariates)
         tables.append(board.table())
         wins += tables[-1].set_index("predictor")["rmse"].idxmin() == "bspm"
-        model = fit_bspm(study.maps[:40], mask, regions, study.covariates[:40])
+        model = fit_bspm(study.maps[:40], mask, regions, study.covariates[:40], voxel_size=3)
         found.append(beside_truth(model, study))
     print(f"Means of {STUDIES} studies of {mask.sum():,} voxels; bspm is best in {wins}.\n")
     means = pd.concat(tables).groupby("predictor").mean()

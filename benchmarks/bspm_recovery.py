@@ -16,7 +16,7 @@ def recover():
     fits, inside = [], []
     for seed in range(STUDIES):
         study = from_bspm(mask, regions, TABLE_1, seed=seed)
-        fits.append(fit_bspm(study.maps, mask, regions, study.covariates).posterior)
+        fits.append(fit_bspm(study.maps, mask, regions, study.covariates, voxel_size=3).posterior)
         inside.append(np.mean(abs(fits[-1].effects - study.effects) < 1.96 * fits[-1].effects_sd))
     noise, rho = np.mean([fit.noise for fit in fits], axis=0), np.array([fit.rho for fit in fits])
     rows = [

@@ -75,7 +75,7 @@ def planted(mask, rng):
 
 
 def flagged(z, mask, residuals):
-    return bs.smooth(z, mask, "foci", residuals=residuals).probability >= THRESHOLD
+    return bs.smooth(z, mask, "foci", residuals=residuals, voxel_size=3).probability >= THRESHOLD
 
 
 def main(nulls=10, actives=3):

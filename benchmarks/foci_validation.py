@@ -70,16 +70,16 @@ def thesis(studies=10):
         z, mask, truth = phantom.z, phantom.mask, phantom.truth
         fits = {
             "A: cluster, 0 to 10": bs.smooth(
-                z, mask, "foci", max_count=10, noise="published", **THESIS
+                z, mask, "foci", max_count=10, noise="published", **THESIS, voxel_size=3
             ),
             "B: cluster, 0 to 5": bs.smooth(
-                z, mask, "foci", max_count=5, noise="published", **THESIS
+                z, mask, "foci", max_count=5, noise="published", **THESIS, voxel_size=3
             ),
             "A, independent noise": bs.smooth(
-                z, mask, "foci", max_count=10, noise="independent", **THESIS
+                z, mask, "foci", max_count=10, noise="independent", **THESIS, voxel_size=3
             ),
         }
-        noise, rng = fits["A: cluster, 0 to 10"].noise, np.random.default_rng(seed)
+        noise, rng = fits["A: cluster, 0 to 10"]._estimate.noise, np.random.default_rng(seed)
         for name, fit in fits.items():
             indices.setdefault(name, []).append(concentration(fit.mean, fit.sd**2, truth))
             found.setdefault(name, []).append((fit.parameters["count"], spurious(fit, truth)))
@@ -113,7 +113,10 @@ def phantoms(studies=4):
         ratios, counts, converged = [], [], 0
         for seed in range(studies):
             phantom = bell_phantom(seed, correlation)
-            fits = [bs.smooth(phantom.z, phantom.mask, method) for method in ("foci", "gaussian")]
+            fits = [
+                bs.smooth(phantom.z, phantom.mask, method, voxel_size=3)
+                for method in ("foci", "gaussian")
+            ]
             ours, theirs = (np.linalg.norm(fit.mean - phantom.truth) for fit in fits)
             ratios.append(ours / theirs)
             counts.append(np.sum(fits[0].foci["probability"] > 0.5))

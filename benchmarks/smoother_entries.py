@@ -38,11 +38,11 @@ def takes(name):
     return SMOOTHERS[(DEFAULTS | ENTRIES)[name][0]].takes
 
 
-def run(name, z, mask, seed=0, **extras):
+def run(name, z, mask, seed=0, voxel_size=3, **extras):
     method, settings = (DEFAULTS | ENTRIES)[name]
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
         start = time.process_time()
-        fit = bs.smooth(z, mask, method, seed, **settings, **extras)
+        fit = bs.smooth(z, mask, method, seed, voxel_size, **settings, **extras)
     converged = fit.convergence is None or fit.convergence.converged
     return Trial(fit, fit.mean, time.process_time() - start, converged)
 

@@ -13,7 +13,6 @@ from bids_spatial.errors import (
     ConvergenceWarning,
     MissingInputError,
     UserError,
-    VoxelSizeWarning,
 )
 
 _HOMES = {
@@ -50,7 +49,7 @@ else:
 __all__ = [
     "ActivationMap", "AnalysisWarning", "BadDataError", "BspmModel", "Change", "ConvergenceWarning",
     "Decision", "FociFit", "MissingInputError", "MoranResult", "NetworkValidation", "Prediction",
-    "SmoothFit", "SpatiotemporalFit", "SpatiotemporalTest", "UserError", "VoxelSizeWarning",
+    "SmoothFit", "SpatiotemporalFit", "SpatiotemporalTest", "UserError",
     "__version__", "classify", "decide", "detect_activation", "fit_bspm", "fit_st", "load_bspm",
     "moran", "save_bspm", "smooth", "validate_networks",
 ]  # fmt: skip

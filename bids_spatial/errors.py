@@ -60,10 +60,6 @@ class ConvergenceWarning(AnalysisWarning):
     """A sampler or an optimiser did not reach the accuracy that was asked for."""
 
 
-class VoxelSizeWarning(AnalysisWarning):
-    """A result in millimetres rests on an assumed voxel size, since the input was bare arrays."""
-
-
 def warn(message: str, category: type[AnalysisWarning] = AnalysisWarning) -> None:
     """Raise a warning that points at the first line outside this package, which is the user's."""
     frame, level = sys._getframe(), 1

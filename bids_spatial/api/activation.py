@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.api.first_level import has_series, refit
-from bids_spatial.api.images import Maps, holds_images, open_image
+from bids_spatial.api.images import Images, holds_images, open_image
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.public import public
-from bids_spatial.api.results import ImageResult
+from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.api.smoothing import CLASS_NAMES
 from bids_spatial.api.stacking import stack
 from bids_spatial.errors import BadDataError, warn
@@ -22,7 +22,7 @@ from bids_spatial.inference.shared_noise import detect_with_residuals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ActivationMap(ImageResult, Activation):
+class ActivationMap(ImageResult):
     """The result of `detect_activation`. Each map is (voxels,), within the mask.
 
     ``to_image("classes")`` is the command's ``desc-activation`` map: 0 null, 1 activated and
@@ -39,10 +39,16 @@ class ActivationMap(ImageResult, Activation):
     clusters : a row for each cluster, the largest first, with its peak and its lowest q and p
     """
 
+    _estimate: Activation
     z: np.ndarray
     fdr: float
     null: str
     clusters: pd.DataFrame = field(repr=False)
+
+    statistic = Held[np.ndarray]()
+    q = Held[np.ndarray]()
+    p_fwe = Held[np.ndarray]()
+    probability = Held[np.ndarray]()
 
     def classes(self, fdr: float | None = None) -> np.ndarray:
         """Give 0 for null, 1 for activated and 2 for deactivated, by default at ``self.fdr``.
@@ -56,7 +62,7 @@ class ActivationMap(ImageResult, Activation):
         >>> found = bs.detect_activation("z.nii.gz")
         >>> stricter = found.to_image(found.classes(0.01))
         """
-        return super().classes(self.fdr if fdr is None else fdr)
+        return self._estimate.classes(self.fdr if fdr is None else fdr)
 
     def signs(self, fdr: float | None = None) -> np.ndarray:
         """Give `classes` as 0, 1 and -1.
@@ -70,7 +76,7 @@ class ActivationMap(ImageResult, Activation):
         >>> found = bs.detect_activation("z.nii.gz")
         >>> signed = found.to_image(found.signs())
         """
-        return super().signs(self.fdr if fdr is None else fdr)
+        return self._estimate.signs(self.fdr if fdr is None else fdr)
 
     def _maps(self) -> Mapping[str, Any]:
         classes = self.classes()
@@ -88,10 +94,10 @@ class ActivationMap(ImageResult, Activation):
 def detect_activation(
     source: Any,
     contrast: str | np.ndarray | Sequence[Any] | None = None,
-    run_imgs: "Maps | None" = None,
+    run_imgs: "Images | None" = None,
     *,
     fdr: float = 0.05,
-    mask: "Maps | None" = None,
+    mask: "Images | None" = None,
     mesh: Any = None,
     sample_masks: Any = None,
     t_r: float | None = None,
@@ -170,6 +176,4 @@ def _result(
     labels = label_clusters(tests.signs(fdr), masker.domain.graph())
     table = describe_clusters(labels, z, masker.domain).join(tests.lowest_in(labels))
     table = table.drop(columns="element").reset_index(drop=True)
-    return ActivationMap._wrap(
-        tests, masker, z=z, fdr=fdr, null=null, clusters=table, _names=CLASS_NAMES
-    )
+    return ActivationMap(tests, z, fdr, null, table, _masker=masker, _names=CLASS_NAMES)

@@ -26,7 +26,7 @@ from bids_spatial.surface_io import cifti, gifti
 if TYPE_CHECKING:
     from nilearn.surface import SurfaceImage
 
-Maps: TypeAlias = "ArrayLike | PathLike[str] | FileBasedImage | SurfaceImage | Sequence[Any]"
+Images: TypeAlias = "ArrayLike | PathLike[str] | FileBasedImage | SurfaceImage | Sequence[Any]"
 """An array, a path, an image, or a list of paths or images."""
 
 SIDES = ("left", "right")

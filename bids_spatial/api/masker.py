@@ -10,8 +10,8 @@ import numpy as np
 from bids_spatial.api.images import SIDES, Image, is_image, open_image
 from bids_spatial.api.meshes import with_mesh
 from bids_spatial.dataset.io.headers import check_orientation
-from bids_spatial.dataset.io.images import place
-from bids_spatial.errors import BadDataError, VoxelSizeWarning, warn
+from bids_spatial.dataset.io.images import place_mask
+from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import CIFTI, Brainordinates
 from bids_spatial.geometry.grid import UNORIENTED, Grid
 from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of, whole_brain
@@ -19,8 +19,6 @@ from bids_spatial.geometry.volume import Volume
 from bids_spatial.surface_io.files import surface_bytes
 
 VoxelSize = float | Sequence[float]
-ASSUMED_MM = 3.0
-"""The voxel size of bare arrays in the first release, whose results must not change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +30,14 @@ class Masker:
     placed : whether a header or an affine says where the elements lie; a voxel size does not
     space : the template's name, where a file's name gave it
     poly_mesh : nilearn's mesh, if results are to be its surface images
+    sized : whether lengths are in mm; a bare array's are in voxels
     """
 
     domain: ImageDomain
     placed: bool = True
     space: str | None = None
     poly_mesh: Any = None
+    sized: bool = True
 
     @classmethod
     def around(cls, image: Image, mesh: Any = None, *, needs_mesh: bool = True) -> "Masker":
@@ -57,9 +57,10 @@ class Masker:
             return masker
         if mesh is not None:
             raise BadDataError("With mesh, give the maps or the mask as CIFTI or GIFTI images.")
-        size = ASSUMED_MM if voxel_size is None else _as_size(voxel_size).tolist()
+        size = 1.0 if voxel_size is None else _as_size(voxel_size).tolist()
         matrix = None if affine is None else as_affine(affine)
-        return cls(Volume.from_mask(mask, matrix, size), placed=affine is not None)
+        placed, domain = affine is not None, Volume.from_mask(mask, matrix, size)
+        return cls(domain, placed, sized=placed or voxel_size is not None)
 
     @property
     def grid(self) -> AnyGrid:
@@ -82,20 +83,23 @@ class Masker:
             if not isinstance(grid, Grid) or not np.allclose(value, getattr(grid, name), atol=1e-2):
                 raise BadDataError(f"{name} contradicts the image ({grid}). Leave it out.")
 
+    def require_size(self, what: str) -> None:
+        """Refuse a method that works in mm, if the size of the voxels is unknown."""
+        if not self.sized:
+            raise BadDataError(
+                f"{what} works in mm, and arrays have no voxel size. Give images, or voxel_size=."
+            )
+
     def read_mask(self, mask: Any, name: str = "mask") -> np.ndarray:
-        """Give an image or an array as booleans of the grid's shape."""
-        if not is_image(mask):
-            values = self.as_array(mask, name)
-            if values.shape != self.grid.shape:
-                raise BadDataError(
-                    f"{name} has shape {values.shape}, but the maps have {self.grid.shape}."
-                )
-        elif isinstance(self.grid, Grid):
+        """Give an array, or an image on any grid, as booleans of this grid's shape."""
+        if is_image(mask):
             image = open_image(mask, name)
-            values = image.single(self.located_by(image).grid, "the maps")
-        else:  # CIFTI and GIFTI of one mesh may stand in for each other
-            image = open_image(mask, name)
-            values = place(image.name, image.single(), image.grid, self.grid)
+            return place_mask(image.name, image.single(), image.grid, self.located_by(image).grid)
+        values = self.as_array(mask, name)
+        if values.shape != self.grid.shape:
+            raise BadDataError(
+                f"{name} has shape {values.shape}, but the maps have {self.grid.shape}."
+            )
         return np.isfinite(values) & (values != 0)
 
     def as_array(self, given: Any, name: str) -> np.ndarray:
@@ -162,15 +166,6 @@ class Masker:
         if not (self.placed and grid.oriented):
             image.header["descrip"] = UNORIENTED
         return image
-
-
-def warn_of_assumed_size(what: str) -> None:
-    """Say that a result in mm rests on `ASSUMED_MM`."""
-    warn(
-        f"{what} works in mm, and arrays have no voxel size, so {ASSUMED_MM:g} mm was assumed. "
-        "Give images, or voxel_size=.",
-        VoxelSizeWarning,
-    )
 
 
 def as_affine(values: Any) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bids_spatial.api.images import Maps, holds_images, is_image, open_image, open_images
+from bids_spatial.api.images import Images, holds_images, is_image, open_image, open_images
 from bids_spatial.api.labels import read_networks
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.public import public
-from bids_spatial.api.results import ImageResult
 from bids_spatial.api.stacking import complete_elements, first_of, group_maps, stack
+from bids_spatial.api.wrapped import ImageResult
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models import networks as models
@@ -54,7 +54,7 @@ class NetworkValidation(ImageResult, models.NetworkValidation):
 
 
 @public
-def moran(values: Maps, labels: Maps, *, mask: "Maps | None" = None) -> MoranResult:
+def moran(values: Images, labels: Images, *, mask: "Images | None" = None) -> MoranResult:
     """Measure how alike the voxels of each network are, by Moran's I.
 
     For a test that holds its error rate on smooth maps, use `validate_networks`.
@@ -102,9 +102,9 @@ def moran(values: Maps, labels: Maps, *, mask: "Maps | None" = None) -> MoranRes
 
 @public
 def validate_networks(
-    maps: Maps,
-    mask: "Maps | None" = None,
-    labels: "Maps | None" = None,
+    maps: Images,
+    mask: "Images | None" = None,
+    labels: "Images | None" = None,
     seed: int = 0,
     *,
     n_networks: int | None = None,

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bids_spatial.api.images import Maps, holds_images, is_image, open_images
+from bids_spatial.api.images import Images, holds_images, is_image, open_images
 from bids_spatial.api.labels import read_regions, with_names
-from bids_spatial.api.masker import Masker, VoxelSize, as_affine, warn_of_assumed_size
+from bids_spatial.api.masker import Masker, VoxelSize, as_affine
 from bids_spatial.api.public import public
-from bids_spatial.api.results import ImageResult
 from bids_spatial.api.saved_models import Origin, load_with_origin, model_bytes
 from bids_spatial.api.stacking import complete_elements, first_of, group_maps, iter_maps
+from bids_spatial.api.wrapped import ImageResult
 from bids_spatial.derivatives.atomic import write_atomically
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.grid import Grid
@@ -94,12 +94,12 @@ class BspmModel(ImageResult, models.BspmModel):
     @public
     def predict(
         self,
-        baseline: Maps,
+        baseline: Images,
         covariates: Covariates = None,
         level: float = 0.95,
         *,
         published: bool = False,
-        covered: "Maps | None" = None,
+        covered: "Images | None" = None,
     ) -> Prediction:
         """Predict follow-up maps.
 
@@ -131,11 +131,11 @@ class BspmModel(ImageResult, models.BspmModel):
     @public
     def detect_change(
         self,
-        baseline: Maps,
-        follow_up: Maps,
+        baseline: Images,
+        follow_up: Images,
         covariates: Covariates = None,
         *,
-        covered: "Maps | None" = None,
+        covered: "Images | None" = None,
     ) -> Change:
         """Test where one subject's follow-up differs from its prediction, with family-wise p.
 
@@ -193,9 +193,9 @@ class BspmModel(ImageResult, models.BspmModel):
 
 @public
 def fit_bspm(
-    maps: Maps,
-    mask: "Maps | None" = None,
-    regions: "Maps | None" = None,
+    maps: Images,
+    mask: "Images | None" = None,
+    regions: "Images | None" = None,
     covariates: Covariates = None,
     seed: int = 0,
     *,
@@ -238,6 +238,7 @@ def fit_bspm(
     if masker is None:
         raise BadDataError("An array needs a mask. Give one, or give the maps as images.")
     labels, names, masker = read_regions(regions, masker)
+    masker.require_size("BSPM")
     if holds_images(maps) and not (keep := complete_elements(data)).all():
         data, labels, masker = data[..., keep], labels[keep], masker.subset(keep)
     model = models.fit_bspm(
@@ -249,8 +250,6 @@ def fit_bspm(
         cross_borders=cross_borders,
         max_sweeps=max_sweeps,
     )
-    if not masker.placed and voxel_size is None:
-        warn_of_assumed_size("BSPM")
     return BspmModel._wrap(model, masker, _names=names)
 
 

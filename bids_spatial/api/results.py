@@ -1,8 +1,8 @@
 """What all results share: their maps as images, and a short description."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +13,28 @@ from bids_spatial.errors import BadDataError, unknown
 _MAX_LISTED = 6
 
 
-# In slots, so that vars(result) holds only the model's own fields.
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True, slots=True)
+Value = TypeVar("Value")
+
+
+class Held(Generic[Value]):
+    """An attribute that a result shows of the ``_estimate`` that it holds, under the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Any, owner: type) -> Value:
+        return getattr(result._estimate, self._name)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ImageResult:
-    """A model's result, with the place of its values. Subclasses give `_maps` and `_summary`."""
+    """A result, with the place of its values. Subclasses give `_maps` and `_summary`.
+
+    ``_names`` are those of the labels in its label maps.
+    """
 
     _masker: Masker | None = None
     _names: Mapping[int, str] = field(default_factory=dict)
-
-    @classmethod
-    def _wrap(cls, result: Any, masker: Masker | None, **changes: Any) -> Self:
-        """Make one from the result of a model, which is a dataclass that ``cls`` extends."""
-        own = {item.name: getattr(result, item.name) for item in fields(result) if item.init}
-        return cls(**{**own, "_masker": masker, **changes})
 
     def _maps(self) -> Mapping[str, Any]:
         """Give the maps by name, as (..., elements) or as whole images; None for any it lacks."""

@@ -6,18 +6,20 @@ from inspect import signature
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from bids_spatial.api.images import Image, Maps, holds_images, is_image, open_images
+from bids_spatial.api.images import Image, Images, holds_images, is_image, open_images
 from bids_spatial.api.labels import read_atlas
-from bids_spatial.api.masker import Masker, VoxelSize, warn_of_assumed_size
+from bids_spatial.api.masker import Masker, VoxelSize
 from bids_spatial.api.public import public
-from bids_spatial.api.results import ImageResult
+from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.api.stacking import stack
 from bids_spatial.dataset.io.images import place
 from bids_spatial.errors import BadDataError, check_keywords, unknown
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.inference.activation import Activation
 from bids_spatial.models import smoothing as models
+from bids_spatial.models.mcmc import Convergence
 from bids_spatial.models.smoothing.fitting import settings_of, smooth_values
 from bids_spatial.models.smoothing.methods import foci
 from bids_spatial.smoothers import SMOOTHERS
@@ -28,7 +30,7 @@ _IN_MM = ("gaussian", "foci")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SmoothFit(ImageResult, models.SmoothFit):
+class SmoothFit(ImageResult):
     """The result of `smooth`. Each map has the shape of the whole image, and is 0 outside the mask.
 
     After a joint fit, maps have a further first axis. ``svc`` gives the fine map alone.
@@ -47,6 +49,27 @@ class SmoothFit(ImageResult, models.SmoothFit):
         correlations between their means.
     """
 
+    _estimate: models.SmoothFit
+
+    method = Held[str]()
+    data = Held[np.ndarray]()
+    mean = Held[np.ndarray]()
+    sd = Held[np.ndarray]()
+    score = Held[np.ndarray]()
+    weight = Held[np.ndarray | None]()
+    probability = Held[np.ndarray | None]()
+    mask = Held[np.ndarray]()
+    parameters = Held[dict[str, float]]()
+    traces = Held[Mapping[str, np.ndarray]]()
+    convergence = Held[Convergence | None]()
+    maps = Held[Mapping[str, np.ndarray]]()
+    correlation = Held[np.ndarray | None]()
+
+    @property
+    def pooled(self) -> Self | None:
+        pooled = self._estimate.pooled
+        return replace(self, _estimate=pooled) if pooled else None
+
     def single(self, index: int) -> Self:
         """Give one map's part of a joint fit.
 
@@ -58,11 +81,11 @@ class SmoothFit(ImageResult, models.SmoothFit):
         --------
         >>> first = bs.smooth(maps[0], method="mixed").single(0)
         """
-        return super().single(index)
+        return replace(self, _estimate=self._estimate.single(index))
 
     def _maps(self) -> Mapping[str, Any]:
-        own = {name: getattr(self, name) for name in (*self.MAPS[1:], "score", "data")}
-        return {**own, **self.maps}
+        names = *self._estimate.MAPS[1:], "score", "data"
+        return {**{name: getattr(self._estimate, name) for name in names}, **self.maps}
 
     def _summary(self) -> str:
         if self.convergence is None:
@@ -71,7 +94,7 @@ class SmoothFit(ImageResult, models.SmoothFit):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FociFit(SmoothFit, foci.FociFit):
+class FociFit(SmoothFit):
     """The `SmoothFit` of ``method="foci"``.
 
     Attributes
@@ -83,9 +106,15 @@ class FociFit(SmoothFit, foci.FociFit):
     regions : the posterior of each region's mean activation, if ``regions=`` was given
     """
 
+    foci = Held[pd.DataFrame]()
+    counts = Held[pd.DataFrame]()
+    positive = Held[np.ndarray]()
+    negative = Held[np.ndarray]()
+    regions = Held[pd.DataFrame | None]()
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Decision(ImageResult, models.Decision):
+class Decision(ImageResult):
     """The result of `decide`, shaped as the fit's maps are.
 
     Attributes
@@ -95,6 +124,15 @@ class Decision(ImageResult, models.Decision):
     threshold : what the rule's measure had to reach
     false_discovery_rate, false_negative_rate, expected_misses : the errors to expect
     """
+
+    _estimate: models.Decision
+
+    classes = Held[np.ndarray]()
+    probability = Held[np.ndarray]()
+    threshold = Held[float]()
+    false_discovery_rate = Held[float]()
+    false_negative_rate = Held[float]()
+    expected_misses = Held[float]()
 
     def _maps(self) -> Mapping[str, Any]:
         return {"classes": self.classes, "probability": self.probability}
@@ -106,8 +144,8 @@ class Decision(ImageResult, models.Decision):
 
 @public
 def smooth(
-    z: Maps,
-    mask: "Maps | None" = None,
+    z: Images,
+    mask: "Images | None" = None,
     method: str = "cwas",
     seed: int = 0,
     voxel_size: VoxelSize | None = None,
@@ -168,8 +206,8 @@ def smooth(
         z, masker = np.asarray(z), Masker.of(mask, mesh, voxel_size=voxel_size)
         _check_shape(z.shape, masker.grid.shape, method)
         values = z[..., masker.domain.mask]
-        if method in _IN_MM and not masker.placed and voxel_size is None:
-            warn_of_assumed_size(method)
+        if method in _IN_MM:
+            masker.require_size(method)
     settings = _with_arrays(settings, masker)
     settings |= {"chains": chains, "burn_in": burn_in, "sweeps": sweeps}
     fit: Any = smooth_values(values, masker.domain, method, seed, threads, progress, **settings)
@@ -178,7 +216,7 @@ def smooth(
 
 @public
 def decide(
-    fit: models.SmoothFit,
+    fit: SmoothFit,
     rule: str = "calibrated",
     *,
     k1: float = 12.0,
@@ -214,13 +252,15 @@ def decide(
     >>> decision = bs.decide(bs.smooth("z.nii.gz", method="gaussian"), k1=25)
     >>> decision.to_image("classes").to_filename("classes.nii.gz")
     """
-    if not isinstance(fit, models.SmoothFit):
+    if not isinstance(fit, SmoothFit):
         raise TypeError(f"fit must be a result of smooth, not {type(fit).__name__}.")
-    result = models.decide(fit, rule, k1=k1, k2=k2, t=t, quantile=quantile, tests=tests, fdr=fdr)
-    return Decision._wrap(result, getattr(fit, "_masker", None), _names=CLASS_NAMES)
+    result = models.decide(
+        fit._estimate, rule, k1=k1, k2=k2, t=t, quantile=quantile, tests=tests, fdr=fdr
+    )
+    return Decision(result, _masker=fit._masker, _names=CLASS_NAMES)
 
 
-def classify(fit: models.SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndarray:
+def classify(fit: SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndarray:
     """Give only the classes of `decide`, which has the arguments and the references.
 
     Returns
@@ -269,11 +309,11 @@ def _with_arrays(settings: dict[str, Any], masker: Masker) -> dict[str, Any]:
 
 def _result(fit: models.SmoothFit, masker: Masker) -> SmoothFit:
     if not isinstance(fit, foci.FociFit):
-        return SmoothFit._wrap(fit, masker, pooled=fit.pooled and _result(fit.pooled, masker))
+        return SmoothFit(fit, _masker=masker)
     table = fit.foci.copy()
     if masker.placed and isinstance(masker.grid, Grid):
         table[["x", "y", "z"]] = masker.grid.to_mm(table[["i", "j", "k"]].to_numpy(float))
-    return FociFit._wrap(fit, masker, foci=table)
+    return FociFit(replace(fit, foci=table), _masker=masker)
 
 
 def _check_shape(shape: tuple[int, ...], grid: tuple[int, ...], method: str) -> None:

@@ -9,12 +9,12 @@ from typing import Any, Concatenate
 import numpy as np
 import pandas as pd
 
-from bids_spatial.api.images import Maps, is_image
+from bids_spatial.api.images import Images, is_image
 from bids_spatial.api.labels import read_regions, with_names
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.public import Arguments, public
-from bids_spatial.api.results import ImageResult
 from bids_spatial.api.stacking import group_maps
+from bids_spatial.api.wrapped import ImageResult
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models import spatiotemporal as models
@@ -26,7 +26,7 @@ _FIRST = ("effect", "z", "p_tfce", "p_fwe", "q_fdr")
 class SpatiotemporalTest(ImageResult, models.SpatiotemporalTest):
     __doc__ = models.SpatiotemporalTest.__doc__
 
-    def tdp(self, voxels: Maps) -> float:
+    def tdp(self, voxels: Images) -> float:
         """Bound from below the share of true effects in a set of voxels.
 
         With 95% confidence this holds for all sets at once, so they may be chosen from the results.
@@ -124,13 +124,13 @@ class SpatiotemporalFit(ImageResult, models.SpatiotemporalFit):
 
 @public
 def fit_st(
-    maps: Maps,
-    regions: "Maps | None" = None,
+    maps: Images,
+    regions: "Images | None" = None,
     groups: Any = None,
     covariates: Any = None,
     estimator: str = "reml",
     *,
-    mask: "Maps | None" = None,
+    mask: "Images | None" = None,
     mesh: Any = None,
     min_voxels: int = 20,
     blocks: Any = None,

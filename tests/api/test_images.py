@@ -55,14 +55,19 @@ def test_every_form_of_a_volume_gives_the_same_map(tmp_path):
         np.testing.assert_allclose(image.affine, AFFINE, atol=1e-5)
 
 
-def test_an_assumed_voxel_size_is_told_only_where_it_matters():
-    with pytest.warns(bs.VoxelSizeWarning, match="3 mm") as caught:
-        fit = bs.smooth(Z, MASK, "gaussian")
-    assert caught[0].filename == __file__
+def test_a_voxel_size_is_needed_only_where_it_matters():
+    for call in (lambda: bs.smooth(Z, MASK, "gaussian"), lambda: bs.fit_bspm(MAPS, MASK)):
+        with pytest.raises(ValueError, match="voxel_size="):
+            call()
     with pytest.warns(bs.AnalysisWarning, match="no position") as caught:
-        assert np.array_equal(fit.mean, bs.smooth(Z, MASK, "gaussian", voxel_size=3).mean)
         bs.smooth(Z, MASK).to_image("mean")
-    assert len(caught) == 1
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_a_mask_may_be_on_any_grid():
+    finer = nifti(np.repeat(ATLAS > 1, 2, axis=2), AFFINE @ _halved_slices())
+    assert np.array_equal(bs.smooth(nifti(Z), finer, "gaussian").mask, ATLAS > 1)
+    assert len(bs.fit_st(IMAGES).test([-1, 1], 9, mask=finer).voxels) == np.sum(ATLAS > 1)
 
 
 def test_joint_fits_and_classes_are_images_too():
@@ -85,7 +90,7 @@ def test_svc_takes_its_two_resolutions():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: bs.smooth(nifti(Z), nifti(MASK, np.eye(4))), "mask is on another grid"),
+        (lambda: bs.smooth(nifti(Z), nifti(MASK, AFFINE + 99 * np.eye(4, k=3))), "marks no voxel"),
         (lambda: bs.smooth(nifti(Z), MASK[1:]), "mask has shape"),
         (lambda: bs.smooth(nifti(Z), voxel_size=3), "voxel_size contradicts"),
         (lambda: bs.smooth(IMAGES[0]), "needs one map, but z holds 2"),

@@ -63,7 +63,7 @@ def test_a_model_of_very_few_is_not_saved(tmp_path, pet_model):
 
 
 def test_a_subject_alone_in_a_category_is_warned_of(tmp_path, pet):
-    model = fit_bspm(pet.maps[:8], pet.mask, pet.regions, {"site": list("abbbbbbb")})
+    model = fit_bspm(pet.maps[:8], pet.mask, pet.regions, {"site": list("abbbbbbb")}, voxel_size=3)
     with pytest.warns(AnalysisWarning, match="alone in a category of site"):
         save_bspm(model, tmp_path / "model.npz")
 

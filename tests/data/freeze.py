@@ -54,7 +54,7 @@ def results():
     z = maps[0, 0].reshape(mask.shape) + 5 * (regions == 1).reshape(mask.shape)
     fit = bs.smooth(z, mask, method="cwas", seed=0, voxel_size=3)
     st = bs.fit_st(maps, regions, groups=["a", "b"] * 8, covariates={"age": age})
-    model = bs.fit_bspm(maps[:14], mask, regions, covariates={"age": age[:14]}, seed=0)
+    model = bs.fit_bspm(maps[:14], mask, regions, {"age": age[:14]}, seed=0, voxel_size=3)
     return {
         "smooth": fit,
         "decide": bs.decide(fit),

@@ -59,7 +59,7 @@ def pet():
 
 @pytest.fixture(scope="session")
 def pet_model(pet):
-    return fit_bspm(pet.maps[:30], pet.mask, pet.regions, pet.covariates[:30])
+    return fit_bspm(pet.maps[:30], pet.mask, pet.regions, pet.covariates[:30], voxel_size=3)
 
 
 @pytest.fixture(autouse=True)

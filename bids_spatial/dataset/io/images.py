@@ -93,7 +93,11 @@ def read_aligned(path: Path, grid: AnyGrid) -> np.ndarray:
 
 def read_mask(path: Path, grid: AnyGrid) -> np.ndarray:
     """Read a mask onto ``grid`` by nearest neighbour, as 3-D bool: true above zero."""
-    volume, own = read_volume(path)
+    return place_mask(path, *read_volume(path), grid)
+
+
+def place_mask(path: Path | str, volume: np.ndarray, own: AnyGrid, grid: AnyGrid) -> np.ndarray:
+    """Do as `read_mask` with values that have been read."""
     if grid.oriented:
         check_orientation(path, own)
     mask = place(path, volume > 0, own, grid)

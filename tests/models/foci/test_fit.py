@@ -25,9 +25,11 @@ def rmse(fit, phantom):
 
 def test_bells_are_recovered_far_better_than_by_a_gaussian():
     phantom = bell_phantom(0)
-    fit = bs.smooth(phantom.z, phantom.mask, method="foci")
+    fit = bs.smooth(phantom.z, phantom.mask, method="foci", voxel_size=3)
     assert fit.convergence.converged
-    assert rmse(fit, phantom) < 0.6 * rmse(bs.smooth(phantom.z, phantom.mask, "gaussian"), phantom)
+    assert rmse(fit, phantom) < 0.6 * rmse(
+        bs.smooth(phantom.z, phantom.mask, "gaussian", voxel_size=3), phantom
+    )
     sure = fit.foci[fit.foci["probability"] > 0.5]
     assert sorted(np.sign(sure["height"])) == [-1, 1, 1, 1]
     classes = bs.classify(fit)
@@ -40,7 +42,7 @@ def test_bells_are_recovered_far_better_than_by_a_gaussian():
 def test_a_high_narrow_bell_is_not_taken_for_noise(height):
     noise = noise_phantom(0, fwhm_for(0.2), shape=(20, 20, 14))
     z = noise.z + height * bell_at(noise.z.shape, (10, 10, 7), 1.5)
-    fit = bs.smooth(z, noise.mask, "foci", burn_in=200, sweeps=200)
+    fit = bs.smooth(z, noise.mask, "foci", burn_in=200, sweeps=200, voxel_size=3)
     assert fit.positive[10, 10, 7] > 0.95
     assert fit.mean[10, 10, 7] > 0.7 * height
 
@@ -50,13 +52,13 @@ def test_a_high_narrow_bell_is_not_taken_for_noise(height):
 def test_noise_smoother_than_the_model_allows_is_not_flagged():
     phantom = noise_phantom(0, 3, shape=(20, 20, 14))
     with pytest.warns(AnalysisWarning, match="clipped"):
-        fit = bs.smooth(phantom.z, phantom.mask, "foci", **QUICK)
+        fit = bs.smooth(phantom.z, phantom.mask, "foci", **QUICK, voxel_size=3)
     assert np.mean(bs.classify(fit)[phantom.mask] > 0) <= 0.005
 
 
 def test_correlated_noise_alone_has_no_foci():
     phantom = noise_phantom(0, fwhm_for(0.2))
-    fit = bs.smooth(phantom.z, phantom.mask, method="foci")
+    fit = bs.smooth(phantom.z, phantom.mask, method="foci", voxel_size=3)
     assert fit.counts["posterior"][0] > 0.5
     assert not bs.classify(fit).any()
 
@@ -64,7 +66,10 @@ def test_correlated_noise_alone_has_no_foci():
 @pytest.mark.filterwarnings("ignore:The posterior number of foci")
 def test_ignoring_the_correlation_gives_spurious_foci():
     phantom = thesis_phantom(0)
-    fits = [bs.smooth(phantom.z, phantom.mask, "foci", noise=n) for n in ("car", "independent")]
+    fits = [
+        bs.smooth(phantom.z, phantom.mask, "foci", noise=n, voxel_size=3)
+        for n in ("car", "independent")
+    ]
     right, wrong = (fit.parameters["count"] for fit in fits)
     assert right < 5 and wrong > right + 3
 
@@ -78,7 +83,7 @@ def test_the_tables_describe_a_known_bell():
     assert focus["probability"] > 0.99
     assert 2 * np.hypot(focus["i"] - 15, focus["j"] - 8) <= focus["credible_radius"] < 4
     assert focus["magnitude_lower"] < 20 * truth.sum() < focus["magnitude_upper"]
-    assert fit.parent[15, 8, 0] == fit.negative[15, 8, 0] == 1
+    assert fit._estimate.parent[15, 8, 0] == fit.negative[15, 8, 0] == 1
     empty, active = fit.regions.set_index("region").loc[[5, 9]].itertuples()
     assert active.mean == pytest.approx(fit.mean[regions == 9].mean(), rel=1e-4)
     assert active.p_negative > 0.99 and empty.p_negative < 0.2
@@ -99,7 +104,9 @@ def test_a_prior_mask_makes_a_weak_focus_in_it_more_probable():
     z, mask = truth + np.random.default_rng(1).standard_normal(truth.shape), np.ones(truth.shape)
     here = bell_at(z.shape, (10, 10, 0), 6) > 0
     inside, outside = (
-        bs.smooth(z, mask, "foci", prior_mask=region, prior_share=0.9, max_count=3, radius=9)
+        bs.smooth(
+            z, mask, "foci", prior_mask=region, prior_share=0.9, max_count=3, radius=9, voxel_size=3
+        )
         for region in (here, here[::-1])
     )
     assert inside.positive[10, 10, 0] > outside.positive[10, 10, 0] + 0.1
@@ -108,10 +115,12 @@ def test_a_prior_mask_makes_a_weak_focus_in_it_more_probable():
 @hurried
 def test_results_follow_the_seed_and_the_units_alone():
     phantom = thesis_phantom(1)
-    first = bs.smooth(phantom.z, phantom.mask, "foci", **QUICK)
-    second = bs.smooth(phantom.z / 1024, phantom.mask, "foci", threads=2, **QUICK)
+    first = bs.smooth(phantom.z, phantom.mask, "foci", **QUICK, voxel_size=3)
+    second = bs.smooth(phantom.z / 1024, phantom.mask, "foci", threads=2, **QUICK, voxel_size=3)
     np.testing.assert_allclose(1024 * second.mean, first.mean, atol=1e-4)
-    assert not np.allclose(bs.smooth(phantom.z, phantom.mask, "foci", 1, **QUICK).mean, first.mean)
+    assert not np.allclose(
+        bs.smooth(phantom.z, phantom.mask, "foci", 1, **QUICK, voxel_size=3).mean, first.mean
+    )
 
 
 @hurried
@@ -126,7 +135,7 @@ def test_results_follow_the_seed_and_the_units_alone():
 def test_a_prior_that_pinches_is_pointed_out(settings, message):
     phantom = thesis_phantom(0, height=8)
     with pytest.warns(AnalysisWarning) as caught:
-        bs.smooth(phantom.z, phantom.mask, "foci", **QUICK, **settings)
+        bs.smooth(phantom.z, phantom.mask, "foci", **QUICK, **settings, voxel_size=3)
     assert any(message in str(warning.message) for warning in caught)
 
 
@@ -135,7 +144,7 @@ def test_a_prior_that_pinches_is_pointed_out(settings, message):
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 1), (1, 30, 1), (3, 3, 2)])
 @pytest.mark.parametrize("values", [np.zeros, np.ones, np.random.default_rng(0).standard_normal])
 def test_tiny_and_flat_maps_give_finite_results(shape, values):
-    fit = bs.smooth(values(shape), np.ones(shape), "foci", burn_in=4, sweeps=16)
+    fit = bs.smooth(values(shape), np.ones(shape), "foci", burn_in=4, sweeps=16, voxel_size=3)
     assert np.isfinite([fit.mean, fit.sd, fit.probability]).all()
     assert fit.counts["posterior"].sum() == pytest.approx(1)
 
@@ -158,4 +167,4 @@ def test_tiny_and_flat_maps_give_finite_results(shape, values):
 def test_a_bad_setting_is_named(settings):
     phantom = thesis_phantom(0)
     with pytest.raises(ValueError, match=next(iter(settings))):
-        bs.smooth(phantom.z, phantom.mask, "foci", **settings)
+        bs.smooth(phantom.z, phantom.mask, "foci", **settings, voxel_size=3)

@@ -63,7 +63,7 @@ def test_limits_hold_in_quiet_and_in_noisy_voxels_of_one_region(pet):
     rng, voxels = np.random.default_rng(0), len(pet.regions)
     sd = np.exp(0.9 * rng.normal(size=voxels))
     maps = sd * (rng.normal(size=(130, 2, voxels)) + rng.normal(size=(130, 1, voxels)))
-    result = fit_bspm(maps[:30], pet.mask, pet.regions).predict(maps[30:, 0])
+    result = fit_bspm(maps[:30], pet.mask, pet.regions, voxel_size=3).predict(maps[30:, 0])
     inside = (result.lower < maps[30:, 1]) & (maps[30:, 1] < result.upper)
     assert [inside[:, x].mean() for x in (sd < 0.5, sd > 2)] == pytest.approx([0.95] * 2, abs=0.02)
 
@@ -73,7 +73,7 @@ def test_one_strong_correlation_survives_among_unrelated_regions():
     offsets = rng.normal(size=(20, 2, 24))
     offsets[..., 1] = 0.8 * offsets[..., 0] + 0.6 * offsets[..., 1]
     maps = offsets[..., regions - 1] + 0.3 * rng.normal(size=(20, 2, len(regions)))
-    pairs = fit_bspm(maps, mask, regions).correlations()
+    pairs = fit_bspm(maps, mask, regions, voxel_size=3).correlations()
     strong = (pairs["region_a"] == 1) & (pairs["region_b"] == 2)
     expected = [np.corrcoef(offsets[:, session, :2].T)[0, 1] for session in range(2)]
     assert list(pairs["correlation"][strong]) == pytest.approx(expected, abs=0.06)
@@ -84,7 +84,7 @@ def test_limits_allow_for_a_covariate_that_is_known_only_at_baseline(pet):
     rng = np.random.default_rng(0)
     symptoms = np.cumsum(rng.normal([20, 3], [5, 3], (100, 2)), axis=1)
     maps = pet.maps - 0.03 * symptoms[:, :, None]
-    model = fit_bspm(maps[:40], pet.mask, pet.regions, {"symptoms": symptoms[:40]})
+    model = fit_bspm(maps[:40], pet.mask, pet.regions, {"symptoms": symptoms[:40]}, voxel_size=3)
     single, blank, known = (
         model.predict(maps[40:, 0], {"symptoms": values})
         for values in (symptoms[40:, 0], symptoms[40:] * [1, np.nan], symptoms[40:])
@@ -131,7 +131,7 @@ def test_comparators_match_least_squares(pet, pet_model):
 
 def test_units_change_nothing_else(pet, pet_model):
     maps, covariates = 1e4 * pet.maps.astype(float) - 7, 50 + 0.01 * pet.covariates
-    scaled = fit_bspm(maps[:30], pet.mask, pet.regions, covariates[:30])
+    scaled = fit_bspm(maps[:30], pet.mask, pet.regions, covariates[:30], voxel_size=3)
     for published in (False, True):
         before = pet_model.predict(pet.maps[30:35, 0], pet.covariates[30:35], published=published)
         after = scaled.predict(maps[30:35, 0], covariates[30:35], published=published)
@@ -186,7 +186,7 @@ def awkward(case):
 )
 def test_awkward_masks_with_constant_voxels(case):
     maps, mask, regions, constant = awkward(case)
-    model = fit_bspm(maps[:10], mask, regions)
+    model = fit_bspm(maps[:10], mask, regions, voxel_size=3)
     result, observed = model.predict(maps[10:, 0]), maps[10:, 1]
     for values in vars(result).values():
         np.testing.assert_array_equal(values[:, constant], 0.1)
@@ -199,7 +199,9 @@ def test_categories_and_covariates_that_vary_by_session(pet):
     site = np.resize(["b", "a", "c"], 100)
     maps = pet.maps + 0.3 * dose[:, :, None]
     maps[:, 1] += 0.2 * (site == "c")[:, None]
-    model = fit_bspm(maps[:45], pet.mask, pet.regions, {"dose": dose[:45], "site": site[:45]})
+    model = fit_bspm(
+        maps[:45], pet.mask, pet.regions, {"dose": dose[:45], "site": site[:45]}, voxel_size=3
+    )
     effects = model.effects.query("session == 1").groupby("covariate")["effect"].mean()
     assert effects.to_dict() == pytest.approx({"dose": 0.3, "site[b]": 0, "site[c]": 0.2}, abs=0.06)
     result = model.predict(maps[45:, 0], {"site": site[45:], "dose": dose[45:]})
@@ -232,7 +234,7 @@ def test_categories_and_covariates_that_vary_by_session(pet):
 def test_unusable_training_data_are_refused(pet, change, message):
     arguments = {"maps": pet.maps[:8], "mask": pet.mask, "regions": pet.regions}
     with pytest.raises(BadDataError, match=message):
-        fit_bspm(**arguments | change(arguments))
+        fit_bspm(**arguments | change(arguments), voxel_size=3)
 
 
 def test_unusable_baselines_are_refused(pet, pet_model):

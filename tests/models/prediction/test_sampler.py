@@ -33,7 +33,7 @@ def test_agrees_with_the_literal_sampler(subjects, cross_borders):
 def test_recovers_table_1_of_the_paper():
     mask, regions = compact_regions((22, 22, 22), 5)
     study = from_bspm(mask, regions, TABLE_1)
-    fit = fit_bspm(study.maps, mask, regions, study.covariates).posterior
+    fit = fit_bspm(study.maps, mask, regions, study.covariates, voxel_size=3).posterior
     np.testing.assert_allclose(fit.noise, TABLE_1, rtol=0.1)
     assert fit.rho == pytest.approx(0.9, abs=0.06)
     means = Partition.of(regions).means(study.maps).reshape(15, -1)
@@ -113,5 +113,5 @@ def test_recovers_planted_correlations(pet, pet_model):
 
 def test_warns_when_stopped_early(pet):
     with pytest.warns(ConvergenceWarning, match="BSPM did not converge"):
-        model = fit_bspm(pet.maps[:10], pet.mask, pet.regions, max_sweeps=1)
+        model = fit_bspm(pet.maps[:10], pet.mask, pet.regions, max_sweeps=1, voxel_size=3)
     assert not model.posterior.convergence["Converged"]

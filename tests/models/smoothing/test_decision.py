@@ -5,7 +5,7 @@ import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.smoothing import SmoothFit
-from bids_spatial.models.smoothing.decision import approximate_tests
+from bids_spatial.models.smoothing.decision import approximate_tests, classify
 from bids_spatial.simulate.arrays.phantoms import ball_phantom, noise_phantom, widespread_phantom
 
 
@@ -18,19 +18,22 @@ def unsmoothed(values):
 def test_published_rule_is_a_fifth_of_the_largest_score():
     fit = unsmoothed([10, 2.1, 1.9, -2.1, -1.9, 0.1])
     with pytest.warns(AnalysisWarning, match="too few"):
-        assert bs.classify(fit, "published").ravel().tolist() == [1, 1, 0, 2, 0, 0]
-        assert bs.classify(fit, "published", k1=11).ravel().tolist() == [1, 0, 0, 0, 0, 0]
-        assert bs.classify(fit, "published", quantile=0.8).ravel().tolist() == [1, 1, 1, 2, 2, 0]
+        assert classify(fit, "published").ravel().tolist() == [1, 1, 0, 2, 0, 0]
+        assert classify(fit, "published", k1=11).ravel().tolist() == [1, 0, 0, 0, 0, 0]
+        assert classify(fit, "published", quantile=0.8).ravel().tolist() == [1, 1, 1, 2, 2, 0]
 
 
 def test_the_calibrated_classes_contain_the_activation_map_whatever_the_losses():
     phantom = ball_phantom(0, shape=(20, 20, 12))
     fit = bs.smooth(
-        phantom.truth / 2 + noise_phantom(5, 0, (20, 20, 12)).z, phantom.mask, "gaussian"
-    ).flat
+        phantom.truth / 2 + noise_phantom(5, 0, (20, 20, 12)).z,
+        phantom.mask,
+        "gaussian",
+        voxel_size=3,
+    )._estimate.flat
     tests = approximate_tests(fit)
     found = tests.classes(0.02)
-    strict, cautious = (bs.classify(fit, k1=k1, tests=tests, fdr=0.02) for k1 in (0, 200))
+    strict, cautious = (classify(fit, k1=k1, tests=tests, fdr=0.02) for k1 in (0, 200))
     assert found.any() and np.array_equal(strict, found)
     assert np.array_equal(cautious[found > 0], found[found > 0])
     assert np.count_nonzero(cautious) > np.count_nonzero(found)
@@ -40,7 +43,7 @@ def test_the_calibrated_classes_contain_the_activation_map_whatever_the_losses()
 @pytest.mark.parametrize("fwhm", [0, 2.5])
 def test_noise_is_flagged_by_the_published_rule_only(method, fwhm):
     phantom = noise_phantom(1, fwhm)
-    fit = bs.smooth(phantom.z, phantom.mask, method)
+    fit = bs.smooth(phantom.z, phantom.mask, method, voxel_size=3)
     assert np.mean(bs.classify(fit)[phantom.mask] > 0) <= 0.005
     assert np.mean(bs.classify(fit, "published")[phantom.mask] > 0) > 0.3
 
@@ -73,19 +76,19 @@ def test_weak_widespread_activation_is_not_taken_for_the_null(share, height, fwh
 @pytest.mark.parametrize("method", ["cwas", "gaussian"])
 def test_a_slight_offset_is_not_activation(method):
     phantom = noise_phantom(3, 1)
-    fit = bs.smooth(phantom.z + 0.3, phantom.mask, method)
+    fit = bs.smooth(phantom.z + 0.3, phantom.mask, method, voxel_size=3)
     assert np.mean(bs.classify(fit)[phantom.mask] > 0) <= 0.005
 
 
 def test_padding_with_zeros_does_not_pass_for_the_null():
     phantom = noise_phantom(2)
-    fit = bs.smooth(phantom.z, np.ones(phantom.z.shape), "gaussian")
+    fit = bs.smooth(phantom.z, np.ones(phantom.z.shape), "gaussian", voxel_size=3)
     with pytest.warns(AnalysisWarning, match="thresholded"):
         assert np.mean(bs.classify(fit) > 0) <= 0.005
 
 
 @pytest.mark.filterwarnings("ignore:Over a fifth")
 def test_a_map_of_zeros_is_all_null():
-    fit = bs.smooth(np.zeros((4, 4, 4)), np.ones((4, 4, 4)), "gaussian")
+    fit = bs.smooth(np.zeros((4, 4, 4)), np.ones((4, 4, 4)), "gaussian", voxel_size=3)
     assert not bs.classify(fit).any()
     assert not bs.classify(fit, "published").any()

@@ -37,7 +37,9 @@ def small():
 def test_lower_error_than_the_input_and_the_activation_is_found(method):
     phantom = ball_phantom(0, shape=(18, 18, 12))
     z, mask, truth = phantom.z, phantom.mask, phantom.truth
-    fit = bs.smooth(given(method, z, mask, truth), mask, method, burn_in=200, sweeps=200)
+    fit = bs.smooth(
+        given(method, z, mask, truth), mask, method, burn_in=200, sweeps=200, voxel_size=3
+    )
     assert rmse(fit.mean, truth, mask) < 0.98 * rmse(fit.data, truth, mask)
     flagged, active = bs.classify(fit) > 0, np.broadcast_to(truth != 0, fit.mean.shape)
     assert 2 * np.sum(flagged & active) / (flagged.sum() + active.sum()) > 0.8
@@ -49,7 +51,7 @@ def test_awkward_masks(small, method):
     z, mask = given(method, small.z, small.mask, small.truth, maps=3).copy(), small.mask.copy()
     mask[4], mask[0, 0, 0], mask[9, 9, :2] = False, True, True
     z[..., 6:, 5:, :], z[..., 0, 0, 0], z[..., 2, 5, 3] = 0, 2.5, 300
-    fit = bs.smooth(z, mask, method, **SHORT)
+    fit = bs.smooth(z, mask, method, **SHORT, voxel_size=3)
     assert fit.mean.shape == fit.sd.shape == (mask.shape if method == "svc" else z.shape)
     assert np.all(fit.mean[..., 0, 0, 0] == 2.5)
     assert np.isfinite([fit.mean, fit.sd]).all()
@@ -61,8 +63,8 @@ def test_awkward_masks(small, method):
 @pytest.mark.parametrize("method", FAMILY)
 def test_units_and_threads_change_nothing_on_a_single_slice(small, method):
     z, mask = given(method, small.z, small.mask, small.truth)[..., 3:4], small.mask[..., 3:4]
-    fit = bs.smooth(z, mask, method, **SHORT)
-    scaled = bs.smooth(z * 2.0**-40, mask, method, threads=2, **SHORT)
+    fit = bs.smooth(z, mask, method, **SHORT, voxel_size=3)
+    scaled = bs.smooth(z * 2.0**-40, mask, method, threads=2, **SHORT, voxel_size=3)
     assert np.allclose(scaled.mean * 2.0**40, fit.mean)
     assert np.allclose(scaled.sd * 2.0**40, fit.sd)
     assert np.array_equal(bs.classify(scaled), bs.classify(fit))
@@ -72,7 +74,7 @@ def test_units_and_threads_change_nothing_on_a_single_slice(small, method):
 def test_too_short_a_run_says_so(small, method):
     z = given(method, small.z, small.mask, small.truth)
     with pytest.warns(ConvergenceWarning):
-        fit = bs.smooth(z, small.mask, method, burn_in=0, sweeps=4)
+        fit = bs.smooth(z, small.mask, method, burn_in=0, sweeps=4, voxel_size=3)
     assert not fit.convergence.converged
 
 
@@ -83,7 +85,9 @@ def test_a_slight_offset_is_not_flagged_but_a_patch_beside_it_is(method):
     patch, near = distance <= 2, distance <= 4
     for truth in (noise.truth, 6.0 * patch):
         z = given(method, noise.z + truth, noise.mask, truth, fwhm=0) + 0.15
-        flagged = bs.classify(bs.smooth(z, noise.mask, method, burn_in=300, sweeps=200)) > 0
+        flagged = (
+            bs.classify(bs.smooth(z, noise.mask, method, burn_in=300, sweeps=200, voxel_size=3)) > 0
+        )
         assert flagged[..., noise.mask & ~(near & truth.any())].mean() < 0.01
     assert flagged[..., patch].mean() > (0.5 if method == "samcar2" else 0.8)
 
@@ -125,7 +129,7 @@ def test_svc_has_under_a_tenth_of_the_error_of_cwas_on_its_own_model():
 )
 def test_the_wrong_number_of_maps_is_refused(method, maps, message):
     with pytest.raises(BadDataError, match=message):
-        bs.smooth(np.ones((*maps, 4, 4, 4)), np.ones((4, 4, 4)), method)
+        bs.smooth(np.ones((*maps, 4, 4, 4)), np.ones((4, 4, 4)), method, voxel_size=3)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +144,7 @@ def test_the_wrong_number_of_maps_is_refused(method, maps, message):
 )
 def test_bad_settings_are_named(small, method, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
-        bs.smooth(small.z, small.mask, method, **setting)
+        bs.smooth(small.z, small.mask, method, **setting, voxel_size=3)
 
 
 def test_gaps_and_unequal_units_among_maps_are_named(small):

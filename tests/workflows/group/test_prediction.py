@@ -312,7 +312,9 @@ def test_the_level_the_borders_and_the_sweeps_reach_the_model(tmp_path, pet):
     assert record.summary["models"][0]["folds"] == 2
     assert any("did not converge" in text for text in record.warnings)
     with pytest.warns(ConvergenceWarning):
-        expected = fit_bspm(pet.maps[:8], pet.mask, pet.regions, cross_borders=True, max_sweeps=1)
+        expected = fit_bspm(
+            pet.maps[:8], pet.mask, pet.regions, cross_borders=True, max_sweeps=1, voxel_size=3
+        )
     saved = load_bspm(only(tmp_path, "group/*_model.npz"))
     np.testing.assert_allclose(saved.posterior.mean, expected.posterior.mean)
 

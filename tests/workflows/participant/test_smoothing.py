@@ -80,7 +80,9 @@ def test_each_flag_reaches_its_model(tmp_path):
     dataset = maps_dataset(tmp_path / "in", {"task-a_contrast-x": [z]})
     assert run(dataset, output, *flags, "--smoother", *settings) == 0
     for method, own in settings.items():
-        fit = bs.smooth(z, PHANTOM.mask, method, chains=3, burn_in=40, sweeps=64, **own)
+        fit = bs.smooth(
+            z, PHANTOM.mask, method, chains=3, burn_in=40, sweeps=64, **own, voxel_size=3
+        )
         assert np.allclose(read(output, f"*mean_desc-{method}_statmap.nii.gz"), fit.mean, atol=1e-5)
         classes = bs.classify(fit, "published", k1=9, k2=2, t=3, quantile=0.9)
         assert np.array_equal(read(output, f"*desc-{method}Published_dseg.nii.gz"), classes)

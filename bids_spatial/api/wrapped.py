@@ -1,0 +1,80 @@
+"""What all results share: their maps as images, and a short description."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bids_spatial.api.masker import Masker
+from bids_spatial.errors import BadDataError, unknown
+
+_MAX_LISTED = 6
+
+
+# In slots, so that vars(result) holds only the model's own fields.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True, slots=True)
+class ImageResult:
+    """A model's result, with the place of its values. Subclasses give `_maps` and `_summary`."""
+
+    _masker: Masker | None = None
+    _names: Mapping[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def _wrap(cls, result: Any, masker: Masker | None, **changes: Any) -> Self:
+        """Make one from the result of a model, which is a dataclass that ``cls`` extends."""
+        own = {item.name: getattr(result, item.name) for item in fields(result) if item.init}
+        return cls(**{**own, "_masker": masker, **changes})
+
+    def _maps(self) -> Mapping[str, Any]:
+        """Give the maps by name, as (..., elements) or as whole images; None for any it lacks."""
+        raise NotImplementedError
+
+    def _summary(self) -> str:
+        """Say in a few words what it holds."""
+        raise NotImplementedError
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        """The names that `to_image` takes."""
+        if self._masker is None:
+            return ()
+        return (*(name for name, each in self._maps().items() if each is not None), "mask")
+
+    def to_image(self, name: str | ArrayLike) -> Any:
+        """Give a map as an image of the input's kind.
+
+        Parameters
+        ----------
+        name : one of `map_names`, or your own values, shaped as the result's maps are
+
+        Returns
+        -------
+        A nibabel NIfTI or CIFTI image, a (left, right) pair of GIFTI images, or a nilearn
+        ``SurfaceImage``. Several maps make a 4-D image. Outside the mask, p and q are 1 and all
+        else is 0.
+
+        Examples
+        --------
+        >>> bs.smooth("z.nii.gz", method="gaussian").to_image("mean").to_filename("mean.nii.gz")
+        """
+        if self._masker is None:
+            raise BadDataError("These arrays have no place in an image. Give images, or mask=.")
+        domain, kind = self._masker.domain, name if isinstance(name, str) else ""
+        maps = {**self._maps(), "mask": domain.mask}
+        if isinstance(name, str) and name not in self.map_names:
+            raise BadDataError(unknown("map", name, self.map_names))
+        values = np.asarray(maps[name] if isinstance(name, str) else name)
+        if values.shape[-domain.mask.ndim :] == domain.mask.shape:
+            values = values[..., domain.mask]
+        if values.ndim not in (1, 2) or values.shape[-1] != domain.size:
+            raise BadDataError(f"Values of shape {values.shape} do not fit {self._masker}.")
+        names = self._names if kind in ("region", "labels", "classes") else None
+        return self._masker.to_image(values, kind.partition("_")[0] in ("p", "q"), names)
+
+    def __repr__(self) -> str:
+        names = self.map_names
+        listed = ", ".join(names[:_MAX_LISTED]) + ", ..." * (len(names) > _MAX_LISTED)
+        maps = f"; {self._masker}; to_image: {listed}" if names else ""
+        return f"<{type(self).__name__}: {self._summary()}{maps}>"
