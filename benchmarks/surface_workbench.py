@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.surface_data import fslr_meshes, grayordinates
-from bids_spatial.geometry.volume import FWHM_PER_SD
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.inference.clusters import label_clusters
 from bids_spatial.inference.tfce import Tfce
 from bids_spatial.surface_io.files import surface_bytes

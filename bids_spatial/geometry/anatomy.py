@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import Grid
+from bids_spatial.geometry.midline import Midline
 from bids_spatial.geometry.regions import Regions
 
 MAX_LABEL_DISTANCE = 8.0
@@ -29,31 +30,8 @@ def in_mni_space(space: str | None, grid: Grid) -> bool:
     """Whether MNI coordinates apply: by the space's name or, lacking one, by the field of view."""
     if space or not grid.oriented:
         return grid.oriented and bool(_MNI.fullmatch(str(space)))
-    upright = np.count_nonzero(np.abs(grid.affine[:3, :3]) > 1e-3) == 3
     fits = np.abs(_MNI_BOXES - grid.bounds) <= grid.canonical().voxel_size
-    return upright and bool(fits.all(axis=(1, 2)).any())
-
-
-@dataclass(frozen=True)
-class Midline:
-    """The midsagittal plane, through ``point``, with the unit normal ``leftward``."""
-
-    point: np.ndarray = field(default_factory=lambda: np.zeros(3))
-    leftward: np.ndarray = field(default_factory=lambda: np.array([-1.0, 0, 0]))
-
-    @classmethod
-    def between(cls, left: np.ndarray, right: np.ndarray) -> "Midline":
-        """Fit it to the (pairs, 3) centres of paired structures."""
-        across = (left - right).mean(axis=0)
-        return cls((left + right).mean(axis=0) / 2, across / np.linalg.norm(across))
-
-    def offsets(self, places: np.ndarray) -> np.ndarray:
-        """Give how far (points, 3) places lie to the left of it."""
-        return (places - self.point) @ self.leftward
-
-    def reflect(self, places: np.ndarray) -> np.ndarray:
-        """Give the mirror images of (points, 3) places."""
-        return places - 2 * self.offsets(places)[:, None] * self.leftward
+    return not grid.is_oblique and bool(fits.all(axis=(1, 2)).any())
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class Brainordinates:
     meshes: tuple[Mesh | None, ...] = (None, None)
     medial_wall: np.ndarray | None = None
     oriented: bool = True
+
+    affine: ClassVar[None] = None
 
     @classmethod
     def of_hemispheres(cls, counts: Sequence[int], format: str = GIFTI) -> "Brainordinates":
@@ -105,6 +107,33 @@ class Brainordinates:
         """Whether any value lies on the cortex, and so needs a mesh."""
         return any(self.vertex_counts)
 
+    @property
+    def noun(self) -> str:
+        """What its elements are called."""
+        return "grayordinates" if self.volume else "vertices"
+
+    @property
+    def voxel_grid(self) -> Grid | None:
+        """The 3-D grid of its elements, if all of them are voxels."""
+        return None if self.has_vertices else self.volume
+
+    @property
+    def in_file_order(self) -> bool:
+        """Whether its arrays are in the order of the file's rows."""
+        return bool((np.diff(self.rows) > 0).all())
+
+    @property
+    def whole_brain(self) -> np.ndarray:
+        """The mask of all that could hold data, which the medial wall cannot."""
+        return np.ones(self.shape, bool) if self.medial_wall is None else ~self.medial_wall
+
+    def has_data(self, values: np.ndarray) -> np.ndarray:
+        """As `Grid.has_data`. Among vertices, a zero always counts as the outside."""
+        valid, deep = (values != 0) & ~np.isnan(values), self.part == VOXELS
+        if self.volume and not valid[deep].all():
+            valid[deep] = self.volume.has_data(self.to_volume(values)).ravel()[self.index[deep]]
+        return valid
+
     def mesh(self, side: int) -> Mesh:
         """Give the mesh of the left (0) or the right (1) cortex."""
         if (mesh := self.meshes[side]) is None:
@@ -124,7 +153,7 @@ class Brainordinates:
             and np.array_equal(self._table[:2], other._table[:2])
         )
 
-    same_voxels = matches
+    same_voxels = lines_up_with = matches
 
     def canonical(self) -> "Brainordinates":
         """Give itself, since its order does not depend on the file's."""
@@ -144,9 +173,9 @@ class Brainordinates:
         if self.matches(target):
             return values
         if isinstance(target, Grid):
-            if self.has_vertices or not self.volume:
+            if not self.voxel_grid:
                 raise BadDataError(f"Values on a surface ({self}) cannot be placed in a volume.")
-            return self.volume.resample(self.to_volume(values), target, linear=linear)
+            return self.voxel_grid.resample(self.to_volume(values), target, linear=linear)
         if not self._shares_meshes(target):
             raise BadDataError(
                 f"Values of one mesh ({self}) cannot be placed on another ({target})."
@@ -163,9 +192,9 @@ class Brainordinates:
 
     def from_volume(self, volume: np.ndarray, grid: Grid, *, linear: bool = False) -> np.ndarray:
         """Take the values of a 3-D volume, where all elements are voxels."""
-        if self.has_vertices or not self.volume:
+        if not self.voxel_grid:
             raise BadDataError(f"A volume ({grid}) cannot be placed on a surface ({self}).")
-        return grid.resample(volume, self.volume, linear=linear).ravel()[self.index]
+        return grid.resample(volume, self.voxel_grid, linear=linear).ravel()[self.index]
 
     def to_hemisphere(self, values: np.ndarray, side: int, fill: float = 0) -> np.ndarray:
         """Spread (elements,) values over all the vertices of one side."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bids_spatial.geometry.volume import FWHM_PER_SD
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.jit import compiled
 
 _REACH = 3.0  # sd, as in Connectome Workbench

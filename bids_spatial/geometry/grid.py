@@ -1,18 +1,26 @@
 """Where the voxels of an image lie."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from nibabel import orientations
 from scipy import ndimage
 
-if TYPE_CHECKING:
-    from bids_spatial.geometry.brainordinates import Brainordinates
-
+NIFTI = "nifti"
 UNORIENTED = "orientation unknown"
 """The description in the header of an output whose grid is not ``oriented``."""
 _TIE_BREAK = 1e-3  # voxels; more than the rounding of a header
+
+
+class Target(Protocol):
+    """What the values of a volume can be carried onto: a `Grid`, or brainordinates."""
+
+    def canonical(self) -> Self:
+        """Give the same elements in an order that does not depend on the file's."""
+
+    def from_volume(self, volume: np.ndarray, grid: "Grid", *, linear: bool = False) -> np.ndarray:
+        """Take the values of a 3-D volume on ``grid``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +28,18 @@ class Grid:
     """A 3-D shape, and the (4, 4) affine from its indices to millimetres.
 
     Unless it is ``oriented``, the affine is a guess, and nothing may be said of left and right.
+    `Brainordinates` answers the same questions for CIFTI and GIFTI files.
     """
 
     shape: tuple[int, int, int]
     affine: np.ndarray
     oriented: bool = True
+
+    format: ClassVar[str] = NIFTI
+    noun: ClassVar[str] = "voxels"
+    has_vertices: ClassVar[bool] = False
+    in_file_order: ClassVar[bool] = True
+    meshes: ClassVar[tuple[None, None]] = (None, None)
 
     def __str__(self) -> str:
         shape = " x ".join(map(str, self.shape))
@@ -37,6 +52,37 @@ class Grid:
         """Edge lengths in mm."""
         x, y, z = np.linalg.norm(self.affine[:3, :3], axis=0).tolist()
         return x, y, z
+
+    @property
+    def voxel_grid(self) -> "Grid":
+        """Itself, since all its elements are voxels."""
+        return self
+
+    @property
+    def is_oblique(self) -> bool:
+        """Whether its axes are tilted against those of the space."""
+        return bool(np.count_nonzero(np.abs(self.affine[:3, :3]) > 1e-3) > 3)
+
+    @property
+    def whole_brain(self) -> np.ndarray:
+        """The mask of all that could hold data, which is every voxel."""
+        return np.ones(self.shape, bool)
+
+    def has_data(self, volume: np.ndarray) -> np.ndarray:
+        """Mark the voxels with data: not NaN, and not zero unless data lie all around.
+
+        Zero usually marks the outside, but maps stored as integers have stray zeros within.
+        """
+        valid = (volume != 0) & ~np.isnan(volume)
+        padded = np.pad(valid, 1).view(np.uint8)
+        neighbours = padded[2:, 1:-1, 1:-1] + padded[:-2, 1:-1, 1:-1]
+        neighbours += padded[1:-1, 2:, 1:-1] + padded[1:-1, :-2, 1:-1]
+        neighbours += padded[1:-1, 1:-1, 2:] + padded[1:-1, 1:-1, :-2]
+        return valid | ((volume == 0) & (neighbours >= 5))
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Give what must be stored beside a mask, for `grid_from_arrays`."""
+        return {"affine": self.affine}
 
     def matches(self, other: object) -> bool:
         """Whether equal indices are the same place in both, up to the rounding of headers."""
@@ -66,9 +112,18 @@ class Grid:
         """`sample` at every voxel of another grid."""
         return _transform(volume, np.linalg.solve(self.affine, target.affine), target.shape, linear)
 
-    def same_voxels(self, other: "Grid | Brainordinates") -> bool:
+    def same_voxels(self, other: Target) -> bool:
         """Whether both hold the same voxels, perhaps with axes flipped or in another order."""
         return self.canonical().matches(other.canonical())
+
+    def lines_up_with(self, other: object) -> bool:
+        """Whether voxel centres coincide, whatever the order of the axes and the field of view."""
+        if not isinstance(other, Grid):
+            return False
+        between = np.linalg.solve(self.affine, other.affine)
+        steps = np.abs(between[:3, :3]).round()
+        is_whole = np.allclose(between, between.round(), atol=2e-3)
+        return is_whole and np.array_equal(steps @ steps.T, np.eye(3))
 
     def canonical(self) -> "Grid":
         """Give the same voxels with axes that run right, anterior and superior."""
@@ -77,28 +132,27 @@ class Grid:
         affine = self.affine @ orientations.inv_ornt_aff(orientation, self.shape)
         return Grid((x, y, z), affine, self.oriented)
 
-    def resample(
-        self, volume: np.ndarray, target: "Grid | Brainordinates", *, linear: bool = False
-    ) -> np.ndarray:
+    def resample(self, volume: np.ndarray, target: Target, *, linear: bool = False) -> np.ndarray:
         """Carry a 3-D volume on this grid onto ``target``, by position; zero where it has none.
 
         The nearest voxel is taken, unless ``linear``. Ties fall the same way in space however
         either image is stored.
         """
-        if not isinstance(target, Grid):
-            return target.from_volume(volume, self, linear=linear)
-        if self.matches(target):
+        return target.from_volume(volume, self, linear=linear)
+
+    def from_volume(self, volume: np.ndarray, grid: "Grid", *, linear: bool = False) -> np.ndarray:
+        """Take the values of a 3-D volume on another ``grid``, as `resample` describes."""
+        if grid.matches(self):
             return volume
-        if self.same_voxels(target):
+        if grid.same_voxels(self):
             change = orientations.ornt_transform(
-                orientations.io_orientation(self.affine), orientations.io_orientation(target.affine)
+                orientations.io_orientation(grid.affine), orientations.io_orientation(self.affine)
             )
             return np.ascontiguousarray(orientations.apply_orientation(volume, change))
-        source = self.canonical()
-        volume = self.resample(volume, source)
-        to_source = np.linalg.inv(source.affine) @ target.affine
+        source = grid.canonical()
+        to_source = np.linalg.inv(source.affine) @ self.affine
         to_source[:3, 3] += 0 if linear else _TIE_BREAK
-        return _transform(volume, to_source, target.shape, linear)
+        return _transform(grid.resample(volume, source), to_source, self.shape, linear)
 
 
 def _transform(

@@ -2,70 +2,36 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
 
 from bids_spatial.geometry.brainordinates import VOXELS, Brainordinates
+from bids_spatial.geometry.cortex import Cortex
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.graph import Graph
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.mesh import Mesh
+from bids_spatial.geometry.midline import Midline
+from bids_spatial.geometry.parcels import PARCEL_SHARE, PARCEL_VOLUME, split
 from bids_spatial.geometry.volume import Volume
 
-
-@dataclass(frozen=True, eq=False)
-class Cortex:
-    """One hemisphere's share of a domain: its ``elements`` there, which are ``vertices`` here."""
-
-    side: int
-    mesh: Mesh
-    vertices: np.ndarray
-    elements: slice
-
-    @cached_property
-    def areas(self) -> np.ndarray:
-        """(vertices,) in mm^2. None is zero, so that every vertex has weight in its own mean."""
-        return np.maximum(self.mesh.areas[self.vertices], 1e-6)
-
-    def smooth(self, values: np.ndarray, fwhm: float) -> np.ndarray:
-        """Smooth (maps, vertices) values. Weights are renormalised, so the rim does not fade."""
-        sums = self.mesh.kernel(fwhm).apply(values, self.vertices, self.areas)
-        return np.divide(sums, self._total(fwhm), out=sums)
-
-    def kernel_gains(self, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
-        """As `Domain.kernel_gains`."""
-        own, squares = self.mesh.kernel(fwhm).moments(self.vertices, self.areas)
-        return own / self._total(fwhm), np.sqrt(squares) / self._total(fwhm)
-
-    def _total(self, fwhm: float) -> np.ndarray:
-        if fwhm not in self._totals:
-            ones = np.ones((1, len(self.vertices)), np.float32)
-            self._totals[fwhm] = self.mesh.kernel(fwhm).apply(ones, self.vertices, self.areas)[0]
-        return self._totals[fwhm]
-
-    @cached_property
-    def _totals(self) -> dict[float, np.ndarray]:
-        return {}
+_MAX_ROWS = 50  # of residuals; with thousands of edges, more add no precision
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class Surface(Domain):
     """A `Domain` of the elements of ``grid`` where the (elements,) bool ``mask`` is true."""
 
-    mask: np.ndarray
     grid: Brainordinates
 
     @cached_property
-    def size(self) -> int:
-        return int(self.mask.sum())
-
-    @cached_property
     def on_cortex(self) -> np.ndarray:
-        """(elements,) bool: true for vertices, which come first, and false for voxels."""
         return self.grid.part[self.mask] != VOXELS
 
     @cached_property
     def cortices(self) -> list[Cortex]:
-        """The hemispheres that have elements."""
         part, index = self.grid.part[self.mask], self.grid.index[self.mask]
         spans = [slice(*np.searchsorted(part, [side, side + 1]).tolist()) for side in (0, 1)]
         return [
@@ -105,7 +71,6 @@ class Surface:
 
     @cached_property
     def indices(self) -> np.ndarray:
-        """(elements, 3) a voxel's array indices, or a vertex's number and then -1 twice."""
         indices = np.full((self.size, 3), -1)
         indices[:, 0] = self.grid.index[self.mask]
         if self.grid.volume:
@@ -134,11 +99,6 @@ class Surface:
     def element_sizes(self) -> np.ndarray:
         parts = [each.areas for each in self.cortices]
         return np.concatenate(parts + ([self.voxels.element_sizes] if self.voxels else []))
-
-    @property
-    def tfce_exponents(self) -> np.ndarray:
-        """(elements,) E is 1 for areas and 0.5 for volumes (Smith and Nichols, 2009)."""
-        return np.where(self.on_cortex, 1.0, 0.5)
 
     def graph(self, connectivity: int = 6, labels: np.ndarray | None = None) -> Graph:
         kinds = self.grid.structure[self.mask]
@@ -182,21 +142,63 @@ class Surface:
     def _parts(self) -> list[tuple[slice | np.ndarray, Cortex | Volume]]:
         return [*((each.elements, each) for each in self.cortices), *self.nuclei]
 
-    def subset(self, keep: np.ndarray) -> "Surface":
-        return Surface(self.unmask(keep), self.grid)
+    def smoothness(self, residuals: np.ndarray) -> np.ndarray:
+        if self.voxels and not self.cortices:
+            return self.voxels.smoothness(residuals)
+        used = self.on_cortex & residuals.any(axis=0)
+        first, second = (edges := self.graph().edges)[used[edges].all(axis=1)].T
+        rows = residuals[:: -(-len(residuals) // _MAX_ROWS)]
+        squares = np.sum((self.coordinates[first] - self.coordinates[second]) ** 2, axis=1)
+        if not squares.size:
+            return np.full(1, np.nan)
+        correlation = np.mean([row[first] @ row[second] for row in rows]) / len(first)
+        correlation /= np.mean(rows[:, used] ** 2, dtype=float)
+        rate = np.log(np.clip(correlation, 1e-300, 1 - 1e-12)) / squares.mean()
+        return np.array([np.sqrt(-2 * np.log(2) / rate) * (correlation > 0)])
 
-    def unmask(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
-        whole = np.full(values.shape[:-1] + self.mask.shape, fill, dtype=values.dtype)
-        whole[..., self.mask] = values
-        return whole
+    def parcellate(self, wanted: np.ndarray) -> np.ndarray:
+        """No parcel spans two structures or a sulcus."""
+        if self.voxels and len(self.nuclei) == 1 and not self.cortices:
+            return self.voxels.parcellate(wanted)
+        numbers = np.arange(self.size)
+        parts = [(numbers[c.elements], PARCEL_SHARE * len(c.mesh.points)) for c in self.cortices]
+        parts += [(own, PARCEL_VOLUME / nucleus.element_sizes[0]) for own, nucleus in self.nuclei]
+        labels = np.zeros(self.size, np.int32)
+        for elements, size in parts:
+            if len(own := elements[wanted[elements]]):
+                steps = np.rint(100 * self.unfolded[own]).astype(np.int64)
+                labels[own] = labels.max() + split(steps, size)
+        return labels
 
-    def positions_in(self, other: "Surface | Volume") -> np.ndarray:
-        """(elements,) the element of ``other`` at each place, or -1 where it has none."""
-        numbers = other.unmask(1 + np.arange(other.size, dtype=np.int32))
-        return other.grid.resample(numbers, self.grid)[self.mask] - 1
+    def mirror(self, midline: Midline) -> tuple[np.ndarray, np.ndarray]:
+        """Pair vertices on their spheres, since the two sides fold differently."""
+        twin, side = np.arange(self.size), np.zeros(self.size)
+        if len(self.cortices) == 2:
+            for own, other in (self.cortices, self.cortices[::-1]):
+                mirrored = self.unfolded[own.elements] * (-1, 1, 1) / own.mesh.radius
+                gaps, nearest = KDTree(self.unfolded[other.elements] / other.mesh.radius).query(
+                    mirrored
+                )
+                twin[own.elements] = other.elements.start + nearest
+                spacing = np.sqrt(4 * np.pi / len(other.mesh.points))
+                side[own.elements] = (1 - 2 * own.side) * (gaps <= spacing)
+        if self.voxels:
+            first = self.size - self.voxels.size
+            twin[first:], side[first:] = self.voxels.mirror(midline)
+            twin[first:] += first
+        return twin, side
+
+    def peak_columns(self, peaks: np.ndarray, extents: np.ndarray) -> dict[str, Any]:
+        columns = super().peak_columns(peaks, extents)
+        if not self.cortices:
+            return columns
+        flat = self.on_cortex[peaks]
+        columns["volume_mm3"], area = np.where([~flat, flat], extents, np.nan)
+        vertex = pd.arrays.IntegerArray(columns["i"], mask=~flat, copy=True)
+        structure = self.structure_names[peaks]
+        return {"area_mm2": area, "structure": structure, "vertex": vertex, **columns}
 
 
-AnyGrid = Grid | Brainordinates
 ImageDomain = Volume | Surface
 """A domain that is part of a file's grid, so that ``values[domain.mask]`` are its elements."""
 
@@ -208,6 +210,4 @@ def domain_of(mask: np.ndarray, grid: AnyGrid) -> ImageDomain:
 
 def whole_brain(grid: AnyGrid) -> np.ndarray:
     """Give the mask of all that could hold data, which the medial wall cannot."""
-    if isinstance(grid, Grid) or grid.medial_wall is None:
-        return np.ones(grid.shape, bool)
-    return ~grid.medial_wall
+    return grid.whole_brain

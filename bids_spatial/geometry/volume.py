@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.gaussian import FWHM_PER_SD, MaskedGaussian
 from bids_spatial.geometry.graph import Graph
 from bids_spatial.geometry.grid import Grid
+from bids_spatial.geometry.midline import MIDLINE_MARGIN, Midline
+from bids_spatial.geometry.parcels import parcellate
 
-if TYPE_CHECKING:
-    from bids_spatial.geometry.surface import Surface
-
-FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
 _REACH = {6: 1, 18: 2, 26: 3}
 
 
@@ -58,37 +58,7 @@ def smooth_in_mask(
     values: np.ndarray, mask: np.ndarray, fwhm: float, voxel_size: float | Sequence[float]
 ) -> np.ndarray:
     """Smooth finite (..., voxels) values. Weights are renormalised, so the rim does not fade."""
-    return _Smoother(mask, kernel_sd(fwhm, voxel_size))(values)
-
-
-class _Smoother:
-    """A Gaussian filter as one matrix for each axis, which BLAS applies at any width alike."""
-
-    def __init__(self, mask: np.ndarray, sd: np.ndarray) -> None:
-        mask = mask[ndimage.find_objects(mask.view(np.uint8))[0]]
-        self._shape, self._inside = mask.shape, np.flatnonzero(mask)
-        self._kernels = [
-            ndimage.gaussian_filter(np.eye(length), (width, 0), mode="constant")
-            for length, width in zip(mask.shape, sd, strict=True)
-        ]
-        weight = self._blur(np.ones(len(self._inside)), *self._kernels)
-        self._parts = {
-            np.dtype(kind): [each.astype(kind) for each in (weight, *self._kernels)]
-            for kind in (np.float32, np.float64)
-        }
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        smoothed = np.empty(values.shape, np.result_type(values.dtype, np.float32))
-        weight, *kernels = self._parts[smoothed.dtype]
-        for index in np.ndindex(values.shape[:-1]):
-            np.divide(self._blur(values[index], *kernels), weight, out=smoothed[index])
-        return smoothed
-
-    def _blur(self, row: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        box = np.zeros(self._shape, x.dtype)
-        box.ravel()[self._inside] = row
-        box = y @ (box.reshape(-1, len(z)) @ z).reshape(self._shape)
-        return (x @ box.reshape(len(x), -1)).take(self._inside, mode="wrap")
+    return MaskedGaussian(mask, kernel_sd(fwhm, voxel_size))(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +96,9 @@ class Lattice(Graph):
 
 
 @dataclass(frozen=True, eq=False)
-class Volume:
+class Volume(Domain):
     """A `Domain` of voxels: a 3-D bool ``mask`` on a ``grid``."""
 
-    mask: np.ndarray
     grid: Grid
 
     @classmethod
@@ -152,12 +121,7 @@ class Volume:
         return cls(np.ones(grid.shape, bool), grid)
 
     @cached_property
-    def size(self) -> int:
-        return int(self.mask.sum())
-
-    @cached_property
     def indices(self) -> np.ndarray:
-        """(voxels, 3) array indices."""
         return np.argwhere(self.mask)
 
     @property
@@ -172,20 +136,16 @@ class Volume:
     def element_sizes(self) -> np.ndarray:
         return np.full(self.size, abs(np.linalg.det(self.grid.affine[:3, :3])))
 
-    @property
-    def tfce_exponents(self) -> np.ndarray:
-        return np.full(self.size, 0.5)
-
     def graph(self, connectivity: int = 6, labels: np.ndarray | None = None) -> Lattice:
         return Lattice.from_mask(self.mask, connectivity, labels)
 
     def smooth(self, values: np.ndarray, fwhm: float) -> np.ndarray:
         if fwhm not in self._smoothers:
-            self._smoothers[fwhm] = _Smoother(self.mask, kernel_sd(fwhm, self.grid.voxel_size))
+            self._smoothers[fwhm] = MaskedGaussian(self.mask, kernel_sd(fwhm, self.grid.voxel_size))
         return self._smoothers[fwhm](values)
 
     @cached_property
-    def _smoothers(self) -> dict[float, _Smoother]:
+    def _smoothers(self) -> dict[float, MaskedGaussian]:
         return {}
 
     def kernel_gains(self, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
@@ -197,21 +157,37 @@ class Volume:
             squares = ndimage.correlate1d(squares, kernel**2, axis, mode="constant")
         return 1 / total[self.mask], np.sqrt(squares[self.mask]) / total[self.mask]
 
-    def subset(self, keep: np.ndarray) -> "Volume":
-        return Volume(self.unmask(keep), self.grid)
+    def smoothness(self, residuals: np.ndarray) -> np.ndarray:
+        mask = self.mask
+        volume = np.zeros(mask.shape, np.float32)
+        products, power = np.zeros(3), 0.0
+        for row in residuals:
+            volume[mask] = row
+            products += _neighbour_products(volume)
+            power += np.einsum("v,v->", row, row, dtype=float)
+        volume[mask] = residuals.any(axis=0)
+        pairs = _neighbour_products(volume)
+        correlation = (
+            products / np.where(pairs > 0, pairs, np.nan) / (power / volume.sum(dtype=float))
+        )
+        fwhm = np.sqrt(-2 * np.log(2) / np.log(np.clip(correlation, 1e-300, 1 - 1e-12)))
+        return np.where(correlation <= 0, 0, fwhm * self.grid.voxel_size)
 
-    def unmask(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
-        if values.ndim > 1:
-            return to_volume(values, self.mask, fill)
-        volume = np.full(self.mask.size, fill, values.dtype)
-        volume[self._flat] = values
-        return volume.reshape(self.mask.shape)
+    def parcellate(self, wanted: np.ndarray) -> np.ndarray:
+        return parcellate(self.mask, self.grid, self.unmask(wanted))[self.mask]
 
-    @cached_property
-    def _flat(self) -> np.ndarray:
-        return np.flatnonzero(self.mask)
+    def mirror(self, midline: Midline) -> tuple[np.ndarray, np.ndarray]:
+        places = self.coordinates
+        tree, offsets = KDTree(places), midline.offsets(places)
+        gaps, twin = tree.query(midline.reflect(places))
+        # A point within the domain is never farther from an element than half a cell's diagonal.
+        reach = (
+            np.sqrt(3) / 2 * np.median(tree.query(places[:: -(-len(places) // 500)], 2)[0][:, 1])
+        )
+        usable = (gaps <= reach) & (np.abs(offsets) > MIDLINE_MARGIN)
+        return twin, np.sign(offsets) * usable
 
-    def positions_in(self, other: "Volume | Surface") -> np.ndarray:
-        """(voxels,) the voxel of ``other`` at each place, or -1 where it has none."""
-        numbers = other.unmask(1 + np.arange(other.size, dtype=np.int32))
-        return other.grid.resample(numbers, self.grid)[self.mask] - 1
+
+def _neighbour_products(volume: np.ndarray) -> np.ndarray:
+    views = (np.moveaxis(volume, axis, 0) for axis in range(3))
+    return np.array([np.einsum("ijk,ijk->i", v[1:], v[:-1]).sum(dtype=float) for v in views])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.geometry.graph import Graph
-from bids_spatial.geometry.surface import ImageDomain, Surface
+from bids_spatial.geometry.surface import ImageDomain
 from bids_spatial.inference.pvalues import orient_by_tail
 from bids_spatial.jit import compiled
 
@@ -120,8 +120,7 @@ def describe_clusters(labels: np.ndarray, values: np.ndarray, domain: ImageDomai
     Returns
     -------
     One row for each cluster, indexed by its label: ``cluster`` (the rank), ``voxels``,
-    ``volume_mm3``, ``peak``, and the peak's ``element``, ``x``, ``y``, ``z`` in mm and
-    ``i``, ``j``, ``k``. With a cortex, also ``area_mm2``, ``structure`` and the peak's ``vertex``.
+    the ``peak``, its ``element``, and the columns of `Domain.peak_columns`.
     """
     inside = np.flatnonzero(labels)
     order = inside[np.argsort(-np.abs(values[inside]), kind="stable")]
@@ -130,11 +129,6 @@ def describe_clusters(labels: np.ndarray, values: np.ndarray, domain: ImageDomai
     found, peaks = found[ranks], order[first[ranks]]
     extents = np.bincount(labels, domain.element_sizes)[found]
     columns = {"cluster": np.arange(1, len(found) + 1), "voxels": sizes[ranks]}
-    columns |= {"volume_mm3": extents, "peak": values[peaks], "element": peaks}
-    if isinstance(domain, Surface) and domain.cortices:
-        flat = domain.on_cortex[peaks]
-        columns["volume_mm3"], columns["area_mm2"] = np.where([~flat, flat], extents, np.nan)
-        columns["structure"] = domain.structure_names[peaks]
-        columns["vertex"] = pd.Series(domain.indices[peaks, 0], found, "Int64").where(flat)
-    places = *domain.coordinates[peaks].T, *domain.indices[peaks].T
-    return pd.DataFrame(columns | dict(zip("xyzijk", places, strict=True)), index=found)
+    places = domain.peak_columns(peaks, extents)
+    columns |= {"volume_mm3": places.pop("volume_mm3"), "peak": values[peaks], "element": peaks}
+    return pd.DataFrame(columns | places, index=found)

@@ -6,14 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.spatial import KDTree
 
 from bids_spatial.geometry.anatomy import Midline
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import Surface
 
-MIDLINE_MARGIN = 5.0
-"""In mm to either side, where a voxel's hemisphere is in doubt (Wilke and Lidzba, 2007)."""
 LEVEL = 0.95
 LIMIT_MAPS = 30
 """Null maps for the limits. They give an sd to 13%, which the t quantile allows for."""
@@ -38,35 +34,7 @@ class Mirror:
     @classmethod
     def of(cls, domain: Domain, midline: Midline) -> "Mirror":
         """Pair the elements. Data that one side lacks are left out on both."""
-        if isinstance(domain, Surface) and domain.cortices:
-            return cls._of_surface(domain, midline)
-        places = domain.coordinates
-        tree, offsets = KDTree(places), midline.offsets(places)
-        gaps, twin = tree.query(midline.reflect(places))
-        # A point within the domain is never farther from an element than half a cell's diagonal.
-        reach = (
-            np.sqrt(3) / 2 * np.median(tree.query(places[:: -(-len(places) // 500)], 2)[0][:, 1])
-        )
-        usable = (gaps <= reach) & (np.abs(offsets) > MIDLINE_MARGIN)
-        return cls(twin, np.sign(offsets) * usable, domain.element_sizes)
-
-    @classmethod
-    def _of_surface(cls, domain: Surface, midline: Midline) -> "Mirror":
-        """Pair vertices on their spheres, since the two sides fold differently."""
-        twin, side = np.arange(domain.size), np.zeros(domain.size)
-        if len(domain.cortices) == 2:
-            for own, other in (domain.cortices, domain.cortices[::-1]):
-                mirrored = domain.unfolded[own.elements] * (-1, 1, 1) / own.mesh.radius
-                gaps, nearest = KDTree(domain.unfolded[other.elements] / other.mesh.radius).query(
-                    mirrored
-                )
-                twin[own.elements] = other.elements.start + nearest
-                spacing = np.sqrt(4 * np.pi / len(other.mesh.points))
-                side[own.elements] = (1 - 2 * own.side) * (gaps <= spacing)
-        if domain.voxels:
-            deep, first = cls.of(domain.voxels, midline), domain.size - domain.voxels.size
-            twin[first:], side[first:] = first + deep.twin, deep.side
-        return cls(twin, side, domain.element_sizes)
+        return cls(*domain.mirror(midline), domain.element_sizes)
 
     def symmetric(self, chosen: np.ndarray) -> np.ndarray:
         """Give the comparable elements that are ``chosen`` on either side."""

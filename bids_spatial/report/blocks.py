@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
-from bids_spatial.report.figures.sheet import Sheet
+from bids_spatial.report.figures.sheet import Panel
 
 
 class Rank(IntEnum):
@@ -31,13 +31,6 @@ class Link(NamedTuple):
 
     text: str
     path: Path
-
-
-class Panel(NamedTuple):
-    """One picture, with the words that stand in for it."""
-
-    sheet: Sheet
-    description: str
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from bids_spatial.geometry.volume import FWHM_PER_SD
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 
 
 def smooth_noise(

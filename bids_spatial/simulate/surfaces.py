@@ -19,8 +19,7 @@ from bids_spatial.geometry.brainordinates import (
     Structure,
 )
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.regions import parcellate_domain
-from bids_spatial.geometry.surface import Surface, whole_brain
+from bids_spatial.geometry.surface import Surface
 from bids_spatial.simulate import bold, files
 from bids_spatial.simulate.noise import autoregress
 from bids_spatial.simulate.settings import REPETITION_TIME, TASK, StudySettings, make_settings
@@ -109,7 +108,7 @@ def _domain(surface: str) -> Surface:
     whole = Brainordinates.of_hemispheres([FSAVERAGE5_VERTICES] * 2)
     grid = place_on_meshes(whole, SPACE, ())[0]
     assert isinstance(grid, Brainordinates)
-    cortex = whole_brain(grid)
+    cortex = grid.whole_brain
     if surface == GIFTI:
         return Surface(cortex, grid)
     affine = np.diag([-_SPACING, _SPACING, _SPACING, 1])
@@ -140,7 +139,7 @@ def _noise(domain: Surface, maps: int, fwhm: float, rng: np.random.Generator) ->
 
 def _plant(study: StudySettings, folder: Path, domain: Surface) -> SurfaceTruth:
     participants = draw_participants(study)
-    regions = parcellate_domain(domain, np.ones(domain.size, bool))
+    regions = domain.parcellate(np.ones(domain.size, bool))
     common = patch(domain, _VISUAL_SITE) | (patch(domain, _THALAMUS, 6) & ~domain.on_cortex)
     sites = np.resize(_CONDITION_SITES, (max(1, len(study.conditions)), 3))
     activation = study.effect_size * np.array([common | patch(domain, site) for site in sites])

@@ -8,7 +8,6 @@ from scipy.sparse import csgraph
 from bids_spatial.dataset.atlases.meshes import fsaverage5, fsaverage5_wall
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.mesh import Mesh
-from bids_spatial.geometry.regions import parcellate_domain
 from bids_spatial.geometry.surface import Surface
 from bids_spatial.inference.clusters import describe_clusters, label_clusters
 from bids_spatial.inference.tfce import Tfce
@@ -67,7 +66,7 @@ def test_neighbours_keep_to_their_structure_and_label(mixed):
 
 
 def test_parcels_are_connected_and_keep_to_a_structure(mixed):
-    labels = parcellate_domain(mixed, np.ones(mixed.size, bool))
+    labels = mixed.parcellate(np.ones(mixed.size, bool))
     assert np.bincount(labels)[1:].min() >= 40 and labels.min() == 1 and labels.max() > 20
     assert mixed.graph(6, labels).components.max() + 1 == labels.max()
 

@@ -11,8 +11,8 @@ import pytest
 from bids_spatial.cli import main
 from bids_spatial.derivatives import Output, Step, Tree
 from bids_spatial.derivatives.outputs import first_level, smoothing
-from bids_spatial.report import smoothers
 from bids_spatial.report.blocks import Text
+from bids_spatial.report.subject import smoothers
 from bids_spatial.report.writing import write_subject_report
 from bids_spatial.simulate import simulate_maps, simulate_study
 from tests.support.pages import QUICK_GROUP, pictures_of, text_of, write_volume

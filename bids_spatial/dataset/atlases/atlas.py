@@ -16,7 +16,7 @@ from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.regions import Partition, Regions, parcellate_domain
+from bids_spatial.geometry.regions import Partition, Regions
 from bids_spatial.geometry.surface import AnyGrid, ImageDomain
 
 TILES = "tiles"
@@ -112,7 +112,7 @@ def fill_regions(
 ) -> Regions:
     """Give automatic parcels to the elements whose label is 0."""
     in_atlas = labels > 0
-    parcels = parcellate_domain(domain, ~in_atlas)
+    parcels = domain.parcellate(~in_atlas)
     last = max(names, default=0)
     added = {last + number: f"parcel {number}" for number in range(1, int(parcels.max()) + 1)}
     return Regions(np.where(in_atlas, labels, last + parcels), {**names, **added}, in_atlas, source)
@@ -143,8 +143,7 @@ def _check_overlap(
 
 
 def _voxel_volume(grid: AnyGrid) -> float:
-    voxels = grid if isinstance(grid, Grid) else None if grid.has_vertices else grid.volume
-    return float(np.prod(voxels.voxel_size)) if voxels else 1.0
+    return float(np.prod(grid.voxel_grid.voxel_size)) if grid.voxel_grid else 1.0
 
 
 def _doubt_of_sides(

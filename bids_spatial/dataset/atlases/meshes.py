@@ -66,11 +66,8 @@ def place_on_meshes(
 
 def with_common_meshes(grid: AnyGrid, others: Iterable[AnyGrid]) -> AnyGrid:
     """Keep a grid's meshes only if all the others have them: no one subject's suit a group."""
-
-    def digests(each: AnyGrid) -> list[str]:
-        return [] if isinstance(each, Grid) else [mesh.digest for mesh in each.meshes if mesh]
-
-    if isinstance(grid, Grid) or all(digests(each) == digests(grid) for each in others):
+    digests = [[mesh.digest for mesh in each.meshes if mesh] for each in (grid, *others)]
+    if isinstance(grid, Grid) or all(each == digests[0] for each in digests):
         return grid
     return grid.with_meshes((None, None))
 

@@ -13,7 +13,7 @@ from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of, whole_brain
+from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
 
 _MAX_REPETITION_TIME = 60  # seconds; a larger value is in milliseconds
 _REFERENCE_TOLERANCE = 0.05  # of a repetition time; the middle slice is up to a slice from 0.5
@@ -163,14 +163,14 @@ def scan_domain(scan: Scan) -> ImageDomain:
     """
     mask = common_mask([run.mask for run in scan.runs], scan.grid)
     if mask is not None:
-        return domain_of(mask & whole_brain(scan.grid), scan.grid)
+        return domain_of(mask & scan.grid.whole_brain, scan.grid)
     run = scan.runs[0]
     low, high = np.full(scan.grid.shape, np.inf), np.full(scan.grid.shape, -np.inf)
     for volume, keep in zip(iter_volumes(run.image.path), run.confounds.keep, strict=True):
         if keep:
             np.fmin(low, volume, out=low)
             np.fmax(high, volume, out=high)
-    mask = whole_brain(scan.grid) & np.isfinite(low) & np.isfinite(high) & (high > low)
+    mask = scan.grid.whole_brain & np.isfinite(low) & np.isfinite(high) & (high > low)
     if not mask.any():
         raise BadDataError(f"{run.image.path} has no voxel that varies. Preprocess it again.")
     return domain_of(mask, scan.grid)

@@ -13,7 +13,7 @@ from bids_spatial.dataset.io.images import clip_infinite, place, read_header, re
 from bids_spatial.dataset.layout.maps_table import DOF
 from bids_spatial.entities import Entities
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.surface import AnyGrid, whole_brain
+from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.inference.pvalues import t_to_z
 
 _MAX_CENTRE_SHARE = 0.01
@@ -74,7 +74,7 @@ def read_maps(maps: ImportedMaps) -> tuple[dict[str, list[np.ndarray]], np.ndarr
             values, own = read_statmap(file, maps.masks)
             # The nearest voxel, since interpolation would shrink the variance of z.
             volumes[stat].append(place(file.path, values, own, maps.grid))
-    mask = whole_brain(maps.grid) & (True if mask is None else mask)
+    mask = maps.grid.whole_brain & (True if mask is None else mask)
     for stats in zip(*volumes.values(), strict=True):
         mask &= np.isfinite(stats).all(axis=0) & np.any(stats, axis=0)
     if not mask.any():

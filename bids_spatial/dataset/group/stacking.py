@@ -11,7 +11,6 @@ from bids_spatial.dataset.group.cohorts import Cohort
 from bids_spatial.dataset.group.participants import Visit
 from bids_spatial.entities import some
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.brainordinates import VOXELS, Brainordinates
 from bids_spatial.geometry.surface import AnyGrid
 
 _PROBES = 9
@@ -46,21 +45,8 @@ class Stack:
 
 
 def valid_voxels(volume: np.ndarray, grid: AnyGrid) -> np.ndarray:
-    """Mark the voxels with data: not NaN, and not zero unless data lie all around.
-
-    Zero usually marks the outside, but maps stored as integers have stray zeros within.
-    """
-    valid = (volume != 0) & ~np.isnan(volume)
-    if isinstance(grid, Brainordinates):  # among vertices, a zero always counts as the outside
-        if grid.volume and not valid[grid.part == VOXELS].all():
-            deep = valid_voxels(grid.to_volume(volume), grid.volume)
-            valid[grid.part == VOXELS] = deep.ravel()[grid.index[grid.part == VOXELS]]
-        return valid
-    padded = np.pad(valid, 1).view(np.uint8)
-    neighbours = padded[2:, 1:-1, 1:-1] + padded[:-2, 1:-1, 1:-1]
-    neighbours += padded[1:-1, 2:, 1:-1] + padded[1:-1, :-2, 1:-1]
-    neighbours += padded[1:-1, 1:-1, 2:] + padded[1:-1, 1:-1, :-2]
-    return valid | ((volume == 0) & (neighbours >= 5))
+    """Mark the elements with data."""
+    return grid.has_data(volume)
 
 
 def probe_mask(

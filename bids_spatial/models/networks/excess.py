@@ -9,7 +9,6 @@ from scipy import special
 
 from bids_spatial.errors import warn
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import Surface
 from bids_spatial.inference.pvalues import false_discovery_q
 from bids_spatial.jit import compiled
 from bids_spatial.models.networks.autocorrelation import centred, check_labels, ratio
@@ -105,7 +104,7 @@ class NetworkTest:
         self.partition, self._n_moves, self._seed = check_labels(labels, domain.size), n_moves, seed
         self.space: Spheres | RigidSpace = (
             Spheres(domain)
-            if isinstance(domain, Surface) and domain.cortices
+            if domain.cortices
             else RigidSpace(domain.coordinates, self.partition.index)
         )
         self.pairs = self.space.draw(np.random.default_rng([seed, 1]))

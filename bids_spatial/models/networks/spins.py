@@ -10,7 +10,7 @@ import scipy
 from scipy.spatial import KDTree
 
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.surface import Surface
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.models.networks.pairs import N_CENTRES, MatchedPairs
 
 _REACH = 0.8  # radians: about 55 mm of cortex, as far as pairs reach in a volume
@@ -30,7 +30,7 @@ class Spheres:
     spacing : the usual distance between neighbours, in mm
     """
 
-    def __init__(self, domain: Surface) -> None:
+    def __init__(self, domain: Domain) -> None:
         if not all(each.mesh.is_closed for each in domain.cortices):
             raise BadDataError("a spin test needs meshes of whole hemispheres, without cuts")
         self._domain, self.order = domain, np.flatnonzero(domain.on_cortex)

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import special
 
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import Surface
-from bids_spatial.geometry.volume import FWHM_PER_SD
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.models.prediction.sample import median
 
 # FWHMs in mm. Centre less surround answers most to changes 20 to 40 mm across. These widths,
@@ -141,6 +140,6 @@ def _interior(domain: Domain) -> np.ndarray:
     Renormalised smoothing would favour the rim, where it averages the fewest voxels. A kernel
     that an edge cuts in half has its centre of mass 0.8 sd away.
     """
-    places = (domain.unfolded if isinstance(domain, Surface) else domain.coordinates).T
+    places = domain.unfolded.T
     moved = np.linalg.norm(domain.smooth(places, _SURROUND) - places, axis=0)
     return np.maximum(1 - 0.5 / 0.8 * moved * FWHM_PER_SD / _SURROUND, 0.25).astype(np.float32)

@@ -4,14 +4,14 @@ import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from bids_spatial.errors import AnalysisWarning, BadDataError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.regions import Partition
-from bids_spatial.geometry.surface import ImageDomain, Surface
+from bids_spatial.geometry.surface import Surface
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.prediction.change import ChangeNull
 from bids_spatial.models.prediction.covariates import Coding
@@ -32,10 +32,9 @@ def to_arrays(model: BspmModel) -> dict[str, np.ndarray]:
             f"their maps. Fit it to at least {MIN_TO_SHARE}."
         )
     _warn_of_lone_categories(model)
-    grid = cast(ImageDomain, model.domain).grid
     values: dict[str, Any] = {
         "mask": model.mask,
-        **(grid.to_arrays() if isinstance(grid, Brainordinates) else {"affine": grid.affine}),
+        **model.domain.grid.to_arrays(),
         "regions": model.regions,
         "n_subjects": model.n_subjects,
         "categories": model._coding.categories,

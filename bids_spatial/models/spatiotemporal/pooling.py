@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.geometry.graph import Graph
-from bids_spatial.geometry.volume import FWHM_PER_SD
 
 _TARGET_DF = 75
 """The kernel is just wide enough to give the local mean these df, by the rule of Worsley et al.

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.drawing import COLOURS, GREY, INK, WIDTH, shorten
-from bids_spatial.report.figures.sheet import Sheet, box
+from bids_spatial.report.figures.sheet import Panel, Sheet, box
 
 _MARGIN = 0.05  # of the values' range, at either end
 _FOOT, _HEAD, _TICK = 0.45, 0.45, 0.05  # inches

@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import BLUE, GREY, INK, PALE, RED, WIDTH, shorten
 from bids_spatial.report.figures.scales import Scale
-from bids_spatial.report.figures.sheet import Sheet, box
+from bids_spatial.report.figures.sheet import Panel, Sheet, box
 from bids_spatial.report.words import number
 
 _ROW = 0.19  # inches

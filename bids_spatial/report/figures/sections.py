@@ -11,10 +11,9 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from nibabel.affines import from_matvec, voxel_sizes
 
 from bids_spatial.geometry.brainordinates import VOXELS
-from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.drawing import GREEN, GREY, WIDTH
 from bids_spatial.report.figures.scales import Scale
-from bids_spatial.report.figures.sheet import Sheet, box
+from bids_spatial.report.figures.sheet import Panel, Sheet, box
 from bids_spatial.report.figures.slices import Brain
 from bids_spatial.report.figures.surfaces import SurfaceBrain
 from bids_spatial.report.figures.underlay import Layer, Plane, bounds

@@ -5,7 +5,7 @@ import re
 import struct
 from collections.abc import Iterable
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from isal import isal_zlib
@@ -153,3 +153,10 @@ def _png(pixels: np.ndarray) -> bytes:
 
 def _data_address(kind: str, content: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+class Panel(NamedTuple):
+    """One picture, with the words that stand in for it."""
+
+    sheet: Sheet
+    description: str

@@ -9,14 +9,12 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
 from bids_spatial.derivatives.formats import is_oriented, load_image
-from bids_spatial.entities import parse_name, surface_format
+from bids_spatial.entities import parse_name
 from bids_spatial.geometry.anatomy import in_mni_space
-from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.drawing import GREY, WIDTH
 from bids_spatial.report.figures.scales import Key, Scale
-from bids_spatial.report.figures.sheet import Sheet
+from bids_spatial.report.figures.sheet import Panel, Sheet
 from bids_spatial.report.figures.underlay import Layer, Plane, mni_template
-from bids_spatial.surface_io.files import open_surface
 
 _CUTS = 4
 _THIN = 4  # voxels; a slab this thin is cut along its own plane
@@ -59,27 +57,11 @@ class Brain:
         anatomy: Path | None = None,
         lesion: Path | None = None,
     ) -> "Brain":
-        """Take the nonzero voxels of ``mask``.
+        """Take the nonzero voxels of ``mask``, which is a volume or a CIFTI file.
 
         The underlay is the subject's ``anatomy``, or else the MNI template, the ``background`` or
         plain grey. A background that ``is_signal``, a mean BOLD image, also shows dropout.
         """
-        if surface_format(mask.name) and open_surface(mask).grid.has_vertices:
-            from bids_spatial.report.figures.surfaces import SurfaceBrain  # a subclass
-
-            return SurfaceBrain.open(mask)
-        return cls.of_volume(mask, background, is_signal, anatomy, lesion)
-
-    @classmethod
-    def of_volume(
-        cls,
-        mask: Path,
-        background: Path | None = None,
-        is_signal: bool = False,
-        anatomy: Path | None = None,
-        lesion: Path | None = None,
-    ) -> "Brain":
-        """`load` for a volume, or for the voxels of a CIFTI file."""
         volume, affine = _load_upright(mask)
         oriented, whole = is_oriented(mask), Layer.of(volume, affine.copy()).grid
         inside = volume != 0 if volume.any() else np.ones(volume.shape, bool)

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 
-from bids_spatial.entities import parse_name
+from bids_spatial.entities import parse_name, surface_format
 from bids_spatial.geometry.brainordinates import VOXELS, Brainordinates
 from bids_spatial.geometry.surface import Surface
-from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.cortex import view
 from bids_spatial.report.figures.drawing import GREY, WIDTH
 from bids_spatial.report.figures.scales import Key, Scale
-from bids_spatial.report.figures.sheet import Sheet
+from bids_spatial.report.figures.sheet import Panel, Sheet
 from bids_spatial.report.figures.slices import Brain
 from bids_spatial.report.figures.underlay import Layer, mni_template
 from bids_spatial.surface_io.files import open_surface
@@ -44,7 +44,7 @@ class SurfaceBrain(Brain):
         values, grid = _read(mask)
         inside, deep = values != 0 if values.any() else np.ones(grid.shape, bool), None
         if inside[grid.part == VOXELS].any():
-            deep = Brain.of_volume(mask)
+            deep = Brain.load(mask)
             if parse_name(mask.name)[0].get("space") == "fsLR":  # whose voxels are in MNI space
                 deep = replace(deep, underlay=mni_template())
         places = Surface(np.ones(grid.shape, bool), grid).coordinates
@@ -166,6 +166,13 @@ class SurfaceBrain(Brain):
             )
             for cut in deep.cuts
         ]
+
+
+def open_brain(mask: Path, background: Path | None = None, **underlays: Any) -> Brain:
+    """Give what draws the maps of a mask: its surfaces if it has any, or else `Brain.load`."""
+    if surface_format(mask.name) and open_surface(mask).grid.has_vertices:
+        return SurfaceBrain.open(mask)
+    return Brain.load(mask, background, **underlays)
 
 
 def _read(path: Path) -> tuple[np.ndarray, Brainordinates]:

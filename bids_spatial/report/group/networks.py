@@ -14,7 +14,7 @@ from bids_spatial.report.figures import charts
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import BLUE, COLOURS, GREY, INK, PALE, RED, shorten
 from bids_spatial.report.figures.scales import Key
-from bids_spatial.report.figures.slices import Brain
+from bids_spatial.report.figures.surfaces import open_brain
 from bids_spatial.report.group.sample import StudyResult
 from bids_spatial.report.results import Result
 
@@ -161,7 +161,7 @@ def _panels(
     result: Result, study: StudyResult | None, kind: str, table: pd.DataFrame
 ) -> Iterator[Panel]:
     path = result.path(outputs.LABELS.with_desc(outputs.LABEL_DESC[kind]))
-    brain = study.brain if study else Brain.load(path)
+    brain = study.brain if study else open_brain(path)
     labels = brain.read(path)
     top = table.head(len(COLOURS))
     entries = dict(zip(top["index"], zip(top["name"], COLOURS, strict=False), strict=True))

@@ -17,6 +17,7 @@ from bids_spatial.report.figures import charts
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.scales import Scale
 from bids_spatial.report.figures.slices import Brain
+from bids_spatial.report.figures.surfaces import open_brain
 from bids_spatial.report.results import Result
 
 MAX_SUBJECT_ROWS = 2000
@@ -50,7 +51,7 @@ class StudyResult:
     def _load(self, mask: Output) -> Brain:
         is_signal = self.result.record.settings["origin"] == "glm"
         background = self.result.path(outputs.BACKGROUND)
-        return Brain.load(self.result.path(mask), background, is_signal=is_signal)
+        return open_brain(self.result.path(mask), background, is_signal=is_signal)
 
     @property
     def quantity(self) -> str:
@@ -122,7 +123,7 @@ def _finding(study: StudyResult, table: pd.DataFrame) -> str:
 
 def _panels(study: StudyResult, table: pd.DataFrame) -> Iterator[Panel]:
     path = study.result.path(outputs.COVERAGE)
-    brain = Brain.load(path)
+    brain = open_brain(path)
     yield brain.slices(
         "Coverage", 100 * brain.read(path), Scale("subjects with data (%)", 0, 100, "viridis_r")
     )

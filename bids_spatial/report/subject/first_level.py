@@ -16,7 +16,7 @@ from bids_spatial.report.figures import charts
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import INK, PALE, YELLOW
 from bids_spatial.report.figures.scales import Scale
-from bids_spatial.report.figures.slices import Brain
+from bids_spatial.report.figures.surfaces import open_brain
 from bids_spatial.report.results import Result
 from bids_spatial.report.subject.maps import ReportedMap
 
@@ -168,7 +168,7 @@ def _autocorrelation(runs: pd.DataFrame) -> Iterator[Panel]:
 
 
 def _mask(scan: Result) -> Iterator[Panel]:
-    brain = Brain.load(scan.path(outputs.BACKGROUND))
+    brain = open_brain(scan.path(outputs.BACKGROUND))
     mean, tsnr = (brain.read(scan.path(output)) for output in (outputs.BACKGROUND, outputs.TSNR))
     span = Scale.spanning("signal", mean)
     yield brain.slices("Mean image in the mask", mean, Scale("signal", span.low, span.high, "gray"))

@@ -13,6 +13,7 @@ from bids_spatial.derivatives.formats import load_table
 from bids_spatial.derivatives.outputs import activation, first_level, patient, smoothing
 from bids_spatial.entities import Entities
 from bids_spatial.report.figures.slices import Brain
+from bids_spatial.report.figures.surfaces import open_brain
 from bids_spatial.report.results import Result, sidecar
 from bids_spatial.smoothers import SMOOTHERS
 
@@ -136,7 +137,7 @@ def load_brain(mask: Path, steps: Mapping[str, Result]) -> Brain:
     def path(step: str, output: Output) -> Path | None:
         return steps[step].path(output) if step in steps and steps[step].has(output) else None
 
-    return Brain.load(
+    return open_brain(
         mask,
         path("glm", first_level.BACKGROUND),
         is_signal=True,

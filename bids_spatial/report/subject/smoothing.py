@@ -8,7 +8,7 @@ import numpy as np
 from bids_spatial.derivatives.formats import load_table
 from bids_spatial.derivatives.outputs import first_level
 from bids_spatial.derivatives.outputs import smoothing as outputs
-from bids_spatial.report import common, smoothers, words
+from bids_spatial.report import common, words
 from bids_spatial.report.blocks import (
     Block,
     Facts,
@@ -24,7 +24,7 @@ from bids_spatial.report.blocks import (
 from bids_spatial.report.figures import charts, viewer
 from bids_spatial.report.figures.scales import Scale
 from bids_spatial.report.results import Result
-from bids_spatial.report.subject import activation, classes, patient
+from bids_spatial.report.subject import activation, classes, patient, smoothers
 from bids_spatial.report.subject.maps import ReportedMap, Smoothed
 
 _MAX_TRACES = 6

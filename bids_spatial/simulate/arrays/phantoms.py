@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from bids_spatial.geometry.volume import FWHM_PER_SD
+from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.models.foci.canvas import bell
 from bids_spatial.simulate.noise import smooth_noise
 

@@ -22,7 +22,6 @@ from bids_spatial.inference.shared_noise import detect_with_residuals
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import RunFit, fit_run
 from bids_spatial.models.glm.inference import FixedEffects
-from bids_spatial.models.glm.summaries import residual_fwhm
 from bids_spatial.options.first_level import FirstLevelOptions
 from bids_spatial.workflows.participant.activation import NullMaps, write_null_sample, write_tests
 from bids_spatial.workflows.participant.f_tests import FTests
@@ -205,7 +204,7 @@ def _add_run(
     if smoothing.needs_residuals:
         rows = np.linspace(0, len(series) - 1, min(len(series), -(-_RESIDUAL_VOLUMES // count)))
         totals.residuals.append(series[rows.astype(int)])
-    fwhm = residual_fwhm(series, totals.loaded)
+    fwhm = totals.loaded.smoothness(series)
     totals.runs.append({**_describe_run(run, design, fit, plan.conditions), "fwhm_mm": fwhm})
     return run, design
 

@@ -14,7 +14,7 @@ from bids_spatial.derivatives.outputs import activation, first_level
 from bids_spatial.derivatives.outputs import patient as outputs
 from bids_spatial.entities import format_entities, parse_name
 from bids_spatial.geometry.anatomy import Anatomy
-from bids_spatial.geometry.surface import ImageDomain, Surface
+from bids_spatial.geometry.surface import ImageDomain
 from bids_spatial.inference.empirical_null import approximate_null
 from bids_spatial.models.glm.summaries import run_agreement
 from bids_spatial.models.laterality import LIMIT_MAPS, Mirror, laterality
@@ -95,7 +95,7 @@ def _lobes(anatomy: Anatomy, mirror: Mirror) -> dict[str, np.ndarray]:
         for lobe in dict.fromkeys(anatomy.lobes.values())
     }
     cerebrum, domain = ~mirror.symmetric(lobes[CEREBELLUM]), anatomy.domain
-    if isinstance(domain, Surface) and domain.cortices:  # areas and volumes cannot be added up
+    if domain.cortices:  # areas and volumes cannot be added up
         cerebrum, deep = domain.on_cortex, (CEREBELLUM, "subcortex")
         lobes = {name: lobe & (cerebrum != (name in deep)) for name, lobe in lobes.items()}
     return {"hemispheres": cerebrum, **lobes}

@@ -15,7 +15,7 @@ from bids_spatial.derivatives.outputs.networks import (
 )
 from bids_spatial.entities import without
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.brainordinates import Brainordinates
+from bids_spatial.geometry.grid import NIFTI
 from bids_spatial.geometry.surface import AnyGrid, ImageDomain
 from bids_spatial.models.glm.design import build_design
 from bids_spatial.models.networks.cleaning import clean, pack
@@ -74,9 +74,8 @@ def reduce(scan: Scan, context: Context) -> None:
 
 
 def _grid_arrays(grid: AnyGrid) -> dict[str, Any]:
-    if isinstance(grid, Brainordinates):
-        return {"format_version": SURFACE_REST_FORMAT, **grid.to_arrays()}
-    return {"format_version": REST_FORMAT, "affine": grid.affine}
+    version = REST_FORMAT if grid.format == NIFTI else SURFACE_REST_FORMAT
+    return {"format_version": version, **grid.to_arrays()}
 
 
 def _reduce_run(

@@ -8,7 +8,7 @@ import pytest
 from bids_spatial.dataset.atlases.atlas import find_atlas, load_regions
 from bids_spatial.errors import AnalysisWarning, BadDataError, MissingInputError
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.regions import parcellate
+from bids_spatial.geometry.parcels import parcellate
 from bids_spatial.geometry.volume import Volume
 
 GRID = Grid((12, 12, 12), np.diag([3.0, 3, 3, 1]))

@@ -14,7 +14,6 @@ from bids_spatial.inference.shared_noise import detect_with_residuals
 from bids_spatial.models.glm.design import build_design
 from bids_spatial.models.glm.fit import fit_run
 from bids_spatial.models.glm.inference import FixedEffects, pool_maps
-from bids_spatial.models.glm.summaries import residual_fwhm
 from bids_spatial.models.glm.whitening import leverage, whitening_filters
 from tests.support.tiny_study import EVENTS, motion
 
@@ -167,9 +166,9 @@ def test_smoothness_recovers_a_known_kernel():
     smooth = ndimage.gaussian_filter(white, (0, *(widths / size / 2.3548)), mode="wrap")
     mask = np.linalg.norm(np.indices((24, 24, 24)) - 12, axis=0) < 11
     residuals = smooth[:, mask] / np.sqrt(np.mean(smooth[:, mask] ** 2, axis=0))
-    assert_allclose(residual_fwhm(residuals, Volume.from_mask(mask, None, size)), widths, rtol=0.05)
+    assert_allclose(Volume.from_mask(mask, None, size).smoothness(residuals), widths, rtol=0.05)
     flat = Volume.from_mask(np.ones((24, 24, 1)))
-    assert np.isnan(residual_fwhm(white[:, :, :, 0].reshape(30, -1), flat)[2])
+    assert np.isnan(flat.smoothness(white[:, :, :, 0].reshape(30, -1))[2])
 
 
 def test_null_maps_of_large_voxels_keep_normal_tails():

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.volume import Lattice, Volume
+from bids_spatial.geometry.domain import require_volume
+from bids_spatial.geometry.volume import Lattice
 from bids_spatial.models.foci.canvas import mean_edge
 from bids_spatial.models.foci.chain import CLUSTER_FIELDS, MOVES, FociChain
 from bids_spatial.models.foci.model import Model, PriorSettings
@@ -109,9 +110,8 @@ def fit(
 
 
 def _voxels(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(problem.domain, Volume):
-        raise BadDataError("The foci model needs a volume.")
-    return problem.domain.mask, np.array(problem.domain.grid.voxel_size)
+    grid = require_volume(problem.domain.grid, "The foci model", "Choose another smoother.")
+    return problem.domain.mask, np.array(grid.voxel_size)
 
 
 def _inside(name: str, volume: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import place, read_header
 from bids_spatial.errors import UsageError, warn
-from bids_spatial.geometry.brainordinates import Brainordinates
+from bids_spatial.geometry.grid import NIFTI
 from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.options import Options
 from bids_spatial.workflows.participant.plan.bold import BoldPlan
@@ -25,7 +25,7 @@ def find_meshes(
     """Give an image's grid on its meshes, and their files."""
     space, given = image.entities.get("space"), options.selection.mesh
     grid, files = place_on_meshes(grid, space, given, image, fetch=not options.execution.dry_run)
-    if isinstance(grid, Brainordinates) and grid.has_vertices:
+    if grid.has_vertices:
         sources = dict.fromkeys(mesh.source for mesh in grid.meshes if mesh)
         checks.lines.append(f"  mesh: {', '.join(sources) or 'yet to be downloaded'}")
     return grid, files
@@ -47,13 +47,13 @@ def with_meshes(plan: BoldPlan, options: Options, checks: Checks) -> BoldPlan:
 def check_atlas_fits(atlas: Path, grid: AnyGrid) -> None:
     """Refuse an atlas on another mesh than the data, or a volume for a surface and vice versa."""
     own = read_header(atlas).grid
-    if isinstance(own, Brainordinates) or isinstance(grid, Brainordinates):
+    if own.has_vertices or grid.has_vertices:  # voxels always fit one another
         place(atlas, np.zeros(own.shape, bool), own, grid)
 
 
 def check_surface_options(grids: Sequence[AnyGrid], options: Options) -> None:
     """Refuse what is volumetric by nature, and notice a mesh that nothing uses."""
-    surfaces = [grid for grid in grids if isinstance(grid, Brainordinates)]
+    surfaces = [grid for grid in grids if grid.format != NIFTI]
     if options.selection.mesh and grids and not surfaces:
         warn("--mesh is not used, since the data are volumes. --space chooses a surface.")
     for method, reason in _VOLUMETRIC.items():
