@@ -1,7 +1,6 @@
 """Freeze what a release offers and stores, for ``tests/end_to_end/test_release.py``.
 
-With that release installed: ``python freeze.py NAME EMPTY_FOLDER``. The folder's path ends up in
-the tree's dataset links, so choose a neutral one.
+With a checkout of that release on the path: ``python freeze.py NAME EMPTY_FOLDER``.
 """
 
 import inspect
@@ -12,6 +11,7 @@ import sys
 import tarfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 import bids_spatial as bs
@@ -40,6 +40,15 @@ def members(result):
     return found
 
 
+def documented(result, docs):
+    """The members that the docs promise: those used in an example, or listed under the class."""
+    text = "\n".join(path.read_text() for path in docs.rglob("*.md"))
+    sections = re.findall(rf"(?ms)^## {type(result).__name__}\b.*?(?=^## )", text + "\n## ")
+    listed = re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", "".join(sections))))
+    used = re.findall(r"[.`](\w+)", (docs / "python.md").read_text())
+    return {name: each for name, each in members(result).items() if name in {*listed, *used}}
+
+
 def made_up():
     rng = np.random.default_rng(0)
     mask = np.ones((8, 8, 6), bool)
@@ -54,8 +63,10 @@ def results():
     z = maps[0, 0].reshape(mask.shape) + 5 * (regions == 1).reshape(mask.shape)
     fit = bs.smooth(z, mask, method="cwas", seed=0, voxel_size=3)
     st = bs.fit_st(maps, regions, groups=["a", "b"] * 8, covariates={"age": age})
-    model = bs.fit_bspm(maps[:14], mask, regions, {"age": age[:14]}, seed=0, voxel_size=3)
+    model = bs.fit_bspm(maps[:14], mask, regions, covariates={"age": age[:14]}, voxel_size=3)
+    image = nib.Nifti1Image(z, np.diag([3.0, 3, 3, 1]))
     return {
+        "detect_activation": bs.detect_activation(image),
         "smooth": fit,
         "decide": bs.decide(fit),
         "fit_st": st,
@@ -64,6 +75,7 @@ def results():
         "validate_networks": bs.validate_networks(maps, mask, labels=regions),
         "fit_bspm": model,
         "predict": model.predict(maps[14:, 0], {"age": age[14:]}),
+        "detect_change": model.detect_change(maps[14, 0], maps[14, 1], {"age": age[14:15]}),
     }
 
 
@@ -108,7 +120,8 @@ def freeze(name, folder):
     study, tree = write_tree(folder)
     made = results()
     listing = interface() | {"outputs": outputs(tree)}
-    listing["results"] = {key: members(result) for key, result in made.items()}
+    docs = Path(bs.__file__).parents[1] / "docs"
+    listing["results"] = {key: documented(result, docs) for key, result in made.items()}
     lines = ",\n".join(
         f' "{part}": {{\n'
         + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
@@ -130,6 +143,8 @@ def freeze(name, folder):
     shutil.rmtree(study / "sourcedata")
     for path in [*study.rglob("*.nii.gz"), *study.rglob("sub-*.tsv"), *tree.glob("*.html")]:
         path.unlink()
+    links = tree / "dataset_description.json"
+    links.write_text(links.read_text().replace(folder.as_uri(), "file:///data"))
     with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz"), "w:xz") as archive:
         for path in sorted(folder.iterdir()):
             archive.add(path, path.name)

@@ -1,6 +1,6 @@
 """Programs written against a release keep working, and what it stored still opens.
 
-``tests/data/freeze.py`` made the list and the archive, with the release itself.
+``tests/data/freeze.py`` made each list and archive, with the release itself.
 """
 
 import json
@@ -19,14 +19,40 @@ from tests.support.pages import text_of
 pytestmark = pytest.mark.slow
 
 DATA = Path(freeze.__file__).parent
-RELEASED = json.loads((DATA / "release-1.json").read_text())
+# Columns, attributes and endings of file names that are gone. CHANGELOG.md has each upgrade step.
+REMOVED = (
+    "desc-moranAtlas_dseg.nii.gz",
+    "desc-moranAtlas_dseg.tsv",
+    "p_nearness",
+    "p_replication",
+    "p_shift",
+)
+
+
+@pytest.fixture(params=["release-1", "release-2"])
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def frozen(tmp_path):
-    with tarfile.open(DATA / "release-1.tar.xz") as archive:
+def released(release):
+    return json.loads((DATA / f"{release}.json").read_text())
+
+
+@pytest.fixture
+def frozen(release, tmp_path):
+    with tarfile.open(DATA / f"{release}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path
+
+
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    return freeze.outputs(freeze.write_tree(tmp_path_factory.mktemp("now"))[1])
+
+
+def promised(names):
+    return {name for name in names if not name.endswith(REMOVED)}
 
 
 def accepts(now, then):
@@ -36,32 +62,34 @@ def accepts(now, then):
     return same_order and {name for name, _ in then} <= {name for name, _ in now}
 
 
-def test_flags_functions_and_exit_codes_remain():
+def test_flags_functions_and_exit_codes_remain(released):
     now = freeze.interface()
-    for flag, choices in RELEASED["flags"].items():
+    for flag, choices in released["flags"].items():
         assert set(choices) <= set(now["flags"][flag] or choices), flag
-    for name, arguments in RELEASED["functions"].items():
+    for name, arguments in released["functions"].items():
         assert accepts(now["functions"][name], arguments), name
-    assert RELEASED["exit_codes"].items() <= now["exit_codes"].items()
+    assert released["exit_codes"].items() <= now["exit_codes"].items()
 
 
 @pytest.mark.filterwarnings("ignore::bids_spatial.errors.AnalysisWarning")
-def test_results_keep_their_attributes_methods_and_columns():
-    for kind, result in freeze.results().items():
-        now = freeze.members(result)
-        for name, details in RELEASED["results"][kind].items():
+def test_results_keep_their_attributes_methods_and_columns(released):
+    results = freeze.results()
+    for kind, then in released["results"].items():
+        result, now = results[kind], freeze.members(results[kind])
+        for name in promised(then):
+            details = then[name]
             assert name in now, (kind, name)
             if callable(getattr(result, name)):
                 assert accepts(now[name], details), (kind, name)
             elif details:
-                assert set(details) <= set(now[name]), (kind, name)
+                assert promised(details) <= set(now[name]), (kind, name)
 
 
-def test_the_same_commands_write_every_file_and_column(tmp_path):
-    now = freeze.outputs(freeze.write_tree(tmp_path)[1])
-    assert RELEASED["outputs"].keys() - now.keys() == set()
-    for name, columns in RELEASED["outputs"].items():
-        assert set(columns) <= set(now[name]), name
+def test_the_same_commands_write_every_file_and_column(released, outputs):
+    names = promised(released["outputs"])
+    assert names - outputs.keys() == set()
+    for name in names:
+        assert promised(released["outputs"][name]) <= set(outputs[name]), name
 
 
 def test_a_stored_tree_rebuilds_its_reports(frozen):
