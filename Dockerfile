@@ -3,8 +3,9 @@ ARG BASE_IMAGE=python:3.13-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
 ARG FETCH_ATLASES=1
+ARG VERSION=unknown
 COPY . /src
-RUN FETCH_ATLASES="${FETCH_ATLASES}" sh /src/containers/install.sh
+RUN FETCH_ATLASES="${FETCH_ATLASES}" VERSION="${VERSION}" sh /src/containers/install.sh
 
 FROM ${BASE_IMAGE}
 ARG VERSION=unknown

@@ -57,6 +57,6 @@ cmp --silent requirements.lock "$folder/wheels/requirements.lock" || make_wheels
 "${buildah[@]}" bud --pull-never --volume "$folder/wheels:/wheels:ro" \
     --build-arg BASE_IMAGE=bids-spatial-base \
     --build-arg FETCH_ATLASES="${FETCH_ATLASES:-0}" \
-    --build-arg VERSION="$(sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_spatial/_version.py)" \
+    --build-arg VERSION="$(/usr/bin/python3 bids_spatial/_version.py)" \
     --tag bids-spatial .
 echo "Built bids-spatial. See it with: STORAGE_DRIVER=vfs ${buildah[*]} images"

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Install the app under /opt/bids-spatial: the steps that Dockerfile and Singularity.def share.
 # A folder of wheels mounted at /wheels takes the place of the package index.
-# FETCH_ATLASES=0 skips the download of atlases.
+# FETCH_ATLASES=0 skips the download of atlases. VERSION stands in for git, which is not here.
 set -eu
 
 sources=$(cd "$(dirname "$0")/.." && pwd)
@@ -12,6 +12,9 @@ case "${FETCH_ATLASES:=1}" in
     0 | 1) ;;
     *) echo "FETCH_ATLASES must be 0 or 1, not $FETCH_ATLASES." >&2; exit 2 ;;
 esac
+if [ "${VERSION:-unknown}" != unknown ]; then
+    export BIDS_SPATIAL_VERSION="$VERSION"
+fi
 if [ -d /wheels ]; then
     export PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels
 fi

@@ -28,7 +28,7 @@ fi
 
 section() {
     awk -v name="%$1" '/^%/ { inside = ($1 == name); next } inside' Singularity.def |
-        sed 's/{{ FETCH_ATLASES }}/0/'
+        sed 's/{{ FETCH_ATLASES }}/0/; s/{{ VERSION }}/unknown/'
 }
 base=$("${buildah[@]}" from --pull-never bids-spatial-base)
 while read -r source target; do
