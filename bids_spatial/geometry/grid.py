@@ -8,6 +8,8 @@ from nibabel import orientations
 from scipy import ndimage
 
 NIFTI = "nifti"
+MAX_VOXELS = 512**3
+"""In one volume. A whole head at 0.5 mm has about half as many."""
 UNORIENTED = "orientation unknown"
 """The description in the header of an output whose grid is not ``oriented``."""
 _TIE_BREAK = 1e-3  # voxels; more than the rounding of a header

@@ -31,15 +31,21 @@ class Contents:
     metadata: Mapping[str, str] = field(default_factory=dict)
 
 
+def map_names(title: str, count: int) -> list[str]:
+    """Name the maps of a file, by number if there are several."""
+    return [title] if count == 1 else [f"{title} {number + 1}" for number in range(count)]
+
+
 def label_table(
     values: np.ndarray, names: Mapping[int, str]
-) -> list[tuple[int, str, tuple[float, ...]]]:
-    """Give each label's key, name and RGBA colour. Workbench merges labels of one name."""
-    table, seen = [(0, "???", (1.0, 1.0, 1.0, 0.0))], {"???"}
+) -> dict[int, tuple[str, tuple[float, ...]]]:
+    """Give each label's name and RGBA colour. Workbench merges labels of one name."""
+    table: dict[int, tuple[str, tuple[float, ...]]] = {0: ("???", (1.0, 1.0, 1.0, 0.0))}
+    seen = {"???"}
     for key in sorted({*names, *np.unique(values).astype(int).tolist()} - {0}):
         name = " ".join(str(names.get(key, f"label {key}")).split())
         name = f"{name} ({key})" if name in seen else name
         seen.add(name)
         red, green, blue = colorsys.hsv_to_rgb((key - 1) * _GOLDEN % 1, 0.8, 0.9)
-        table.append((key, name, (round(red, 3), round(green, 3), round(blue, 3), 1.0)))
-    return list(table)
+        table[key] = name, (round(red, 3), round(green, 3), round(blue, 3), 1.0)
+    return table

@@ -1,7 +1,6 @@
 """Open and encode values on a surface, whichever the format."""
 
 import os
-import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from xml.etree.ElementTree import ParseError
 from xml.parsers.expat import ExpatError
 
 import numpy as np
+from nibabel.cifti2 import Cifti2HeaderError
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
@@ -29,8 +29,9 @@ _MESH_FIELDS = ("BidsSpatialMeshLeft", "BidsSpatialMeshRight")
 """In an output's own metadata: the paths from its folder to the meshes that it was made on."""
 _IN_MEMORY: WeakValueDictionary[str, Mesh] = WeakValueDictionary()
 _FAULTS = (
-    OSError, EOFError, ValueError, LookupError, AttributeError, OverflowError, struct.error,
-    zlib.error, ParseError, ExpatError, ImageFileError, HeaderDataError, WrapStructError,
+    OSError, EOFError, ValueError, LookupError, AttributeError, OverflowError, TypeError,
+    AssertionError, zlib.error, ParseError, ExpatError, ImageFileError, HeaderDataError,
+    WrapStructError, Cifti2HeaderError,
 )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from nibabel import gifti
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.mesh import Mesh
-from bids_spatial.surface_io.contents import Contents, label_table
+from bids_spatial.surface_io.contents import Contents, label_table, map_names
 
 SIDES = ("CortexLeft", "CortexRight")
 _STRUCTURE = "AnatomicalStructurePrimary"
@@ -105,10 +105,10 @@ def gifti_bytes(
         meta=gifti.GiftiMetaData({_STRUCTURE: SIDES[side], **(metadata or {})})
     )
     intent, dtype = ("none", np.float32) if names is None else ("label", np.int32)
-    for number, row in enumerate(values, 1):
-        name = {"Name": title if len(values) == 1 else f"{title} {number}"}
-        image.add_gifti_data_array(gifti.GiftiDataArray(row.astype(dtype), intent, meta=name))
-    for key, text, colour in [] if names is None else label_table(values, names):
+    for name, row in zip(map_names(title, len(values)), values, strict=True):
+        array = gifti.GiftiDataArray(row.astype(dtype), intent, meta={"Name": name})
+        image.add_gifti_data_array(array)
+    for key, (text, colour) in () if names is None else label_table(values, names).items():
         label: Any = gifti.GiftiLabel(key, *colour)
         label.label = text
         image.labeltable.labels.append(label)

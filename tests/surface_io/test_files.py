@@ -1,12 +1,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis
+from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis, SeriesAxis
 
 from bids_spatial.dataset.io.images import read_header, read_series, read_volume
 from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.brainordinates import Brainordinates
-from bids_spatial.surface_io.files import surface_bytes
+from bids_spatial.surface_io.files import open_surface, surface_bytes
 from bids_spatial.surface_io.gifti import hemisphere_files
 from tests.support import surfaces
 from tests.support.surfaces import write_cifti, write_gifti
@@ -30,6 +30,19 @@ def test_cifti_comes_in_one_order_and_goes_back_in_its_own(tmp_path):
         found.append((own, grid))
     np.testing.assert_array_equal(found[0][0], found[1][0])
     assert found[0][1].matches(found[1][1])
+
+
+def test_labels_and_series_come_back_through_nibabel(tmp_path):
+    axis = surfaces.grayordinates()
+    labels, grid = read_volume(write_cifti(tmp_path / "x.dscalar.nii", np.ones(len(axis)), axis))
+    (content,) = surface_bytes(labels, grid, "x", names={1: "a </Matrix> & é"})
+    image = nib.Cifti2Image.from_bytes(content)
+    assert image.header.get_axis(0).label[0][1][0] == "a </Matrix> & é"
+    assert image.nifti_header.get_intent()[0] == "ConnDenseLabel"
+    (path := tmp_path / "x.dlabel.nii").write_bytes(content)
+    assert open_surface(path).names[1] == "a </Matrix> & é"
+    (content,) = surface_bytes(np.array([labels] * 3), grid, "x", repetition_time=0.8)
+    assert nib.Cifti2Image.from_bytes(content).header.get_axis(0) == SeriesAxis(0, 0.8, 3)
 
 
 def test_a_scaled_series_is_read_under_a_mask(tmp_path):

@@ -22,15 +22,13 @@ from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.dataset.io.headers import Header, check_orientation, describe_image, image_files
 from bids_spatial.entities import surface_format
 from bids_spatial.errors import BadDataError, MissingInputError, UserError, warn
-from bids_spatial.geometry.grid import Grid
+from bids_spatial.geometry.grid import MAX_VOXELS, Grid
 from bids_spatial.geometry.surface import AnyGrid, ImageDomain
 from bids_spatial.surface_io.contents import Contents
 from bids_spatial.surface_io.files import open_surface
 
-MAX_VOXELS = 512**3
-"""In one volume. A whole head at 0.5 mm has about half as many."""
 MAX_VALUES = 2**36
-"""In all volumes together."""
+"""In all the volumes of an image together."""
 
 _READ_ERRORS: tuple[Any, ...] = (
     OSError, EOFError, isal_zlib.error, zlib.error, ImageFileError, HeaderDataError, ValueError,
