@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
+from pybtex.database import parse_string
 
 from bids_spatial.derivatives import Tree, read_records
 from bids_spatial.report.methods import citation, markup
@@ -76,6 +77,15 @@ def test_every_citation_is_in_the_bibliography():
     text = "".join(path.read_text("utf-8") for path in BOILERPLATE.rglob("*.txt"))
     keys = {*re.findall(r"@(\w+)", text), *(smoother.citation for smoother in SMOOTHERS.values())}
     assert keys - {None} <= references().keys()
+
+
+def test_references_are_spelled_out_and_keep_their_bibtex():
+    text = markup.as_markdown({"A": ["@derado2010 and [@taskinen2001; @numpy]."]})
+    assert "Derado et al. (2010) and (Taskinen, 2001; Harris et al., 2020)." in text
+    assert "dependence in fMRI data. Biometrics, 66(3):949\N{EN DASH}957, 2010. doi:10.1111" in text
+    assert "van der Walt, S. J. et al. Array programming" in text
+    everything = {"A": [f"@{key}" for key in references()]}
+    assert dict(parse_string(markup.as_bibtex(everything), "bibtex").entries) == dict(references())
 
 
 def test_jobs_that_share_a_folder_lose_no_passage_and_read_few(tmp_path, monkeypatch):

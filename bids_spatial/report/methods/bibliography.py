@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bids_spatial.report.words import listing
+
+if TYPE_CHECKING:
+    from pybtex.database import Entry
 
 _PACKAGE = Path(__file__).parents[2]
 BOILERPLATE = next(
@@ -15,49 +18,38 @@ BOILERPLATE = next(
 )
 """Inside the package in a wheel, and beside it in a checkout."""
 
-_ENTRY = re.compile(r"^@\w+\{(?P<key>[^,\s]+),\n.*?^\}", re.MULTILINE | re.DOTALL)
-_FIELD = re.compile(r"^\s*(\w+)\s*=\s*\{(.*)\},?$", re.MULTILINE)
+
+@cache
+def references() -> Mapping[str, "Entry"]:
+    """Read every .bib of the folder, by key."""
+    from pybtex.database.input.bibtex import Parser  # only reports need pybtex
+
+    return Parser(encoding="utf-8").parse_files(sorted(BOILERPLATE.rglob("*.bib"))).entries
 
 
-@dataclass(frozen=True)
-class Reference:
-    """An entry: its BibTeX, and its fields as plain text. Each field takes one line."""
-
-    source: str
-    fields: Mapping[str, str]
-
-    @property
-    def year(self) -> str:
-        """When it appeared."""
-        return self.fields.get("year", "n.d.")
-
-    @property
-    def who(self) -> str:
-        """The authors, as a sentence cites them."""
-        names = [author.partition(",")[0] for author in self.fields["author"].split(" and ")]
-        return f"{names[0]} et al." if len(names) > 2 or "others" in names else listing(names)
-
-    def __str__(self) -> str:
-        get = self.fields.get
-        authors = self.fields["author"].replace(" and others", " et al.").replace(" and ", "; ")
-        thesis = get("school") and f"PhD thesis, {get('school')}"
-        place = get("journal") or get("booktitle") or thesis or get("publisher")
-        where = ", ".join(filter(None, [place, get("volume"), get("pages")]))
-        doi = get("doi") and f"doi:{get('doi')}"
-        return ". ".join(filter(None, [f"{authors} ({self.year})", get("title"), where, doi])) + "."
+def author_and_year(key: str) -> tuple[str, str]:
+    """Give who wrote a work, as a sentence cites them, and when."""
+    entry = references()[key]
+    surnames = (
+        (*each.rich_prelast_names, *each.rich_last_names) for each in entry.persons["author"]
+    )
+    names = [" ".join(map(str, parts)) for parts in surnames]
+    who = f"{names[0]} et al." if len(names) > 2 or "others" in names else listing(names)
+    return who, entry.fields.get("year", "n.d.")
 
 
 @cache
-def references() -> dict[str, Reference]:
-    """Read every .bib of the folder, by key."""
-    text = "\n".join(path.read_text("utf-8") for path in sorted(BOILERPLATE.rglob("*.bib")))
-    return {
-        entry["key"]: Reference(
-            entry[0], {name: _plain(value) for name, value in _FIELD.findall(entry[0])}
-        )
-        for entry in _ENTRY.finditer(text)
-    }
+def in_full(key: str) -> str:
+    """Give a work's line in a reference list, as plain text."""
+    from pybtex.backends.plaintext import Backend
+    from pybtex.style.formatting.plain import Style
+
+    style = Style(name_style="lastfirst", abbreviate_names=True)
+    text = style.format_entry(key, references()[key]).text.render(Backend())
+    return re.sub(r",? and others\.", " et al.", text)
 
 
-def _plain(value: str) -> str:
-    return re.sub(r"[{}\\]", "", value).replace("--", "\N{EN DASH}")
+def bibtex(key: str) -> str:
+    """Give a work's BibTeX entry."""
+    # pybtex escapes underscores even in a DOI, which would break its link.
+    return references()[key].to_string("bibtex").replace(r"\_", "_")

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
 
-from bids_spatial.report.methods.bibliography import references
+from bids_spatial.report.methods.bibliography import author_and_year, bibtex, in_full
 
 Chapters = Mapping[str, Sequence[str]]
 """Paragraphs under their headings."""
@@ -44,7 +44,7 @@ def as_markdown(chapters: Chapters) -> str:
     parts = ["# Methods"]
     for heading, paragraphs in chapters.items():
         parts += [f"## {heading}", *(_convert(text, _markdown) for text in paragraphs)]
-    cited = "\n".join(f"- {_markdown(str(references()[key]))}" for key in _cited(chapters))
+    cited = "\n".join(f"- {_markdown(in_full(key))}" for key in _cited(chapters))
     return "\n\n".join([*parts, "## References", cited]) + "\n"
 
 
@@ -53,7 +53,7 @@ def as_html(chapters: Chapters) -> str:
     parts = []
     for heading, paragraphs in chapters.items():
         parts += [f"<h3>{heading}</h3>", *(f"<p>{_convert(p, escape)}</p>" for p in paragraphs)]
-    cited = [f"<li>{escape(str(references()[key]))}</li>" for key in _cited(chapters)]
+    cited = [f"<li>{escape(in_full(key))}</li>" for key in _cited(chapters)]
     return "\n".join([*parts, "<h3>References</h3>", "<ul>", *cited, "</ul>"])
 
 
@@ -68,14 +68,14 @@ def as_tex(chapters: Chapters) -> str:
 
 def as_bibtex(chapters: Chapters) -> str:
     """Give the entries that the text cites, and no others."""
-    return "\n\n".join(references()[key].source for key in _cited(chapters)) + "\n"
+    return "\n".join(map(bibtex, _cited(chapters)))
 
 
 def _author_year(keys: Sequence[str], bracketed: bool) -> str:
-    works = [references()[key] for key in keys]
+    works = [author_and_year(key) for key in keys]
     if bracketed:
-        return "(" + "; ".join(f"{work.who}, {work.year}" for work in works) + ")"
-    return f"{works[0].who} ({works[0].year})"
+        return "(" + "; ".join(f"{who}, {year}" for who, year in works) + ")"
+    return "{} ({})".format(*works[0])
 
 
 def _natbib(keys: Sequence[str], bracketed: bool) -> str:
@@ -103,7 +103,7 @@ def _keys(token: re.Match[str]) -> list[str]:
 def _cited(chapters: Chapters) -> list[str]:
     texts = (text for paragraphs in chapters.values() for text in paragraphs)
     keys = {key for text in texts for token in _TOKEN.finditer(text) for key in _keys(token)}
-    return sorted(keys, key=lambda key: str(references()[key]))
+    return sorted(keys, key=in_full)
 
 
 def _markdown(text: str) -> str:
