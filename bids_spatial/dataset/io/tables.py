@@ -1,6 +1,5 @@
 """The one reader of tables and JSON files. Cells stay text until numbers are asked for."""
 
-import codecs
 import csv
 import io
 import json
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from bs4.dammit import UnicodeDammit
 
 from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.errors import BadDataError, warn
@@ -23,13 +23,7 @@ _MISSING_TEXT = ("", "n/a")
 _MISSING_NUMBER = frozenset(("", "n/a", "na", "nan", "#n/a", "none", "null"))
 _NUMBER = re.compile(r"[+\-\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2},[0-9]{3}")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_WINDOWS = "windows-1252"
 _MAX_TITLE_ROWS = 5
 
 _Row = tuple[int, list[str]]
@@ -159,21 +153,19 @@ def read_json(path: Path) -> dict[str, Any]:
 def read_text(path: Path) -> str:
     """Decode a text file, and make its line endings and accents uniform."""
     content = read_bytes(path)
-    for encoding in _encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text and not text.startswith("PK\x03\x04"):
-            if encoding == "cp1252":
-                _check_code_page(path, content)
-            text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
-            return unicodedata.normalize("NFC", text.rstrip("\x1a").replace("\xa0", " "))
-    raise BadDataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
+    # A byte order mark decides, or else this order. Statistical detectors misread short tables.
+    decoded = UnicodeDammit(content, user_encodings=["utf-8", _WINDOWS])
+    text, encoding = decoded.unicode_markup or "", str(decoded.original_encoding)
+    if not encoding.startswith(("utf-", _WINDOWS)) or "\0" in text or text.startswith("PK\3\4"):
+        raise BadDataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
+    if encoding == _WINDOWS:
+        _report_code_page(path, content)
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text.rstrip("\x1a").replace("\xa0", " "))
 
 
-def _check_code_page(path: Path, content: bytes) -> None:
-    """Nothing in a file marks its code page, so the guess is never silent."""
+def _report_code_page(path: Path, content: bytes) -> None:
+    """Nothing in a file marks its code page, so it is never assumed silently."""
     as_utf8 = content.decode("utf-8", "replace")
     line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
     if not as_utf8.replace("\ufffd", "").isascii():
@@ -184,16 +176,6 @@ def _check_code_page(path: Path, content: bytes) -> None:
         f"{path.name} is not UTF-8 (line {line}), and was read as Windows-1252. "
         "If its text comes out wrong, save it as UTF-8."
     )
-
-
-def _encodings(content: bytes) -> tuple[str, ...]:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return (encoding,)
-    even, odd = content[0::2].count(0), content[1::2].count(0)
-    if max(even, odd) > len(content) / 4:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return "utf-8", "cp1252"
 
 
 def _folded(name: str) -> str:

@@ -11,7 +11,7 @@ FORMS = {
     "clean": CLEAN.encode(),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf16": CLEAN.encode("utf-16"),
-    "utf16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf16 big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "cp1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
@@ -53,6 +53,13 @@ def test_a_guessed_code_page_is_stated(saved):
         read_table(saved(FORMS["cp1252"]))
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("word", ["€", "É", "niño", "œuf", "5°C", "Müller"])
+def test_one_accent_in_a_short_file_is_read_exactly(saved, word, encoding):
+    assert read_table(saved(f"a\tb\n1\t{word}".encode(encoding))).text("b") == [word]
+
+
 def test_one_column_with_decimal_commas_is_not_split(saved):
     assert read_table(saved("onset\n1,5\n2,25\n")).numbers("onset").tolist() == [1.5, 2.25]
 
@@ -76,6 +83,8 @@ def test_stray_quotation_marks_swallow_no_rows(saved):
         ("", "empty file"),
         ("a\né\n".encode() + b"\xe9\n", "line 3: the text is neither"),
         (b"PK\x03\x04\x14\x00", "not text"),
+        ("a\n1\n".encode("utf-16-le"), "Save it as plain UTF-8"),
+        ("a\nあ\u3001\n".encode("shift-jis"), "Save it as plain UTF-8"),
     ],
 )
 def test_faults_are_named(saved, content, message):
