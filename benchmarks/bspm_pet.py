@@ -7,7 +7,7 @@ from benchmarks.bspm_common import print_scores, score
 from benchmarks.common import print_table, rate
 from bids_spatial import fit_bspm
 from bids_spatial.geometry.regions import Partition
-from bids_spatial.simulate.arrays.pet import compact_regions, from_bspm, pet_like
+from tests.support.paired_studies import compact_regions, from_bspm, pet_like
 
 STUDIES = 10
 

@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.bspm_common import TABLE_1
 from benchmarks.common import print_table, rate
 from bids_spatial import fit_bspm
-from bids_spatial.simulate.arrays.pet import compact_regions, from_bspm
 from tests.oracles.prediction import compare_with_chain, tiny_problem
+from tests.support.paired_studies import compact_regions, from_bspm
 
 STUDIES = 10
 

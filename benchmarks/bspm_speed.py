@@ -11,8 +11,8 @@ from bids_spatial.models.prediction.posterior import BspmChain
 from bids_spatial.models.prediction.sample import Sample, summarise
 from bids_spatial.models.prediction.sampler.layout import Layout
 from bids_spatial.models.prediction.sampler.priors import offset_covariance
-from bids_spatial.simulate.arrays.pet import compact_regions, pet_like
 from tests.oracles.prediction import adjacency, literal_sampler
+from tests.support.paired_studies import compact_regions, pet_like
 
 
 def seconds(function, repeats):

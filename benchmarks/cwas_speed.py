@@ -9,8 +9,8 @@ import bids_spatial as bs
 from benchmarks.common import best_time, print_table, processor
 from bids_spatial.geometry.volume import Lattice
 from bids_spatial.models.smoothing.methods.cwas import CwasChain
-from bids_spatial.simulate.arrays.phantoms import ball_phantom
 from tests.oracles import cwas as oracle
+from tests.support.phantoms import ball_phantom
 
 THESIS_SWEEPS = 150_000
 SHAPE = (48, 52, 36)

@@ -4,7 +4,7 @@ import numpy as np
 
 import bids_spatial as bs
 from benchmarks.common import print_table, rate, shared_folder
-from bids_spatial.simulate.arrays.phantoms import ball_phantom, noise_phantom, widespread_phantom
+from tests.support.phantoms import ball_phantom, noise_phantom, widespread_phantom
 
 PHANTOMS = 20
 RULES = ("published", "calibrated")

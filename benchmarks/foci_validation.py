@@ -12,8 +12,8 @@ from scipy import stats
 import bids_spatial as bs
 from benchmarks.common import print_table
 from bids_spatial.errors import AnalysisWarning
-from bids_spatial.simulate.arrays.phantoms import bell_phantom, thesis_phantom
 from tests.oracles import foci as oracle
+from tests.support.phantoms import bell_phantom, thesis_phantom
 from tests.support.small_foci_model import FEATURES, Small, uniformity
 
 # Section 8.1, in voxels.

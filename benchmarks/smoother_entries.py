@@ -9,8 +9,8 @@ import numpy as np
 import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning
 from bids_spatial.models.smoothing import SmoothFit
-from bids_spatial.simulate.arrays.thesis_phantoms import coarsen
 from bids_spatial.smoothers import SMOOTHERS
+from tests.support.thesis_phantoms import coarsen
 
 DEFAULTS = {name: (name, {}) for name in SMOOTHERS}
 ENTRIES = {

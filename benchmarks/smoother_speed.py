@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.smoother_entries import DEFAULTS, compile_kernels, on_two_runs
-from bids_spatial.simulate.arrays.phantoms import ball_phantom, with_noise
 from bids_spatial.smoothers import SMOOTHERS
+from tests.support.phantoms import ball_phantom, with_noise
 
 NAMES = [name for name in DEFAULTS if not SMOOTHERS[name].own_workflow]
 

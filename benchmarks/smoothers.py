@@ -25,8 +25,8 @@ from benchmarks.smoother_entries import (
     takes,
 )
 from bids_spatial.cli import main as command
-from bids_spatial.simulate.arrays import thesis_phantoms as phantoms
-from bids_spatial.simulate.arrays.phantoms import ellipsoid
+from tests.support import thesis_phantoms as phantoms
+from tests.support.phantoms import ellipsoid
 from tests.support.split_runs import split_auditory
 
 SCORES = ["RMSE", "boundary RMSE", "roughness", "seconds"]

@@ -1,4 +1,4 @@
-"""Simulated data with known truth, for the demo, the tests and the benchmarks."""
+"""Simulated studies with known truth, for the demo, the tests and the benchmarks."""
 
 from bids_spatial.simulate.maps import simulate_maps
 from bids_spatial.simulate.study import simulate_study

@@ -5,8 +5,8 @@ import pytest
 from bids_spatial import fit_bspm
 from bids_spatial.cli import main
 from bids_spatial.simulate import simulate_maps
-from bids_spatial.simulate.arrays.pet import compact_regions, pet_like
 from bids_spatial.workflows.runtime.console import take_warnings
+from tests.support.paired_studies import compact_regions, pet_like
 from tests.support.tiny_study import Study
 
 

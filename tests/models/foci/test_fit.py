@@ -5,7 +5,7 @@ import pytest
 import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning
 from bids_spatial.models.foci.tables import find_foci
-from bids_spatial.simulate.arrays.phantoms import (
+from tests.support.phantoms import (
     bell_at,
     bell_phantom,
     fwhm_for,

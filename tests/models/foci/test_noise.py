@@ -8,9 +8,9 @@ from bids_spatial.models.foci.canvas import Canvas
 from bids_spatial.models.foci.noise import fit_noise
 from bids_spatial.models.foci.prior import Shapes
 from bids_spatial.models.foci.target import Likelihood, bell_scores
-from bids_spatial.simulate.arrays.phantoms import bell_phantom, car_noise, ellipsoid, noise_phantom
 from bids_spatial.simulate.noise import smooth_noise
 from tests.oracles import foci as oracle
+from tests.support.phantoms import bell_phantom, car_noise, ellipsoid, noise_phantom
 
 TAU = np.array([-0.2, -0.15, -0.05])
 SHAPES, VOXEL = Shapes.choose(3.0), np.full(3, 3.0)

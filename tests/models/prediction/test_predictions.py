@@ -18,7 +18,7 @@ from bids_spatial.models.prediction.fitting import fit_folds, split
 from bids_spatial.models.prediction.predictor import calibrate
 from bids_spatial.models.prediction.sample import Sample, summarise
 from bids_spatial.models.prediction.sampler.layout import Layout
-from bids_spatial.simulate.arrays.pet import compact_regions
+from tests.support.paired_studies import compact_regions
 
 
 def test_beats_every_comparator_where_offsets_persist(pet):

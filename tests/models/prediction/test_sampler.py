@@ -13,8 +13,8 @@ from bids_spatial.models.prediction.sample import Sample, summarise
 from bids_spatial.models.prediction.sampler import draws, kernels, spreads
 from bids_spatial.models.prediction.sampler.layout import Layout
 from bids_spatial.models.prediction.sampler.priors import RHO_GRID
-from bids_spatial.simulate.arrays.pet import compact_regions, from_bspm
 from tests.oracles import prediction as oracle
+from tests.support.paired_studies import compact_regions, from_bspm
 
 
 @pytest.mark.parametrize(("subjects", "cross_borders"), [(12, False), (6, True)])

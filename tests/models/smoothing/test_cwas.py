@@ -5,9 +5,9 @@ import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning, BadDataError, ConvergenceWarning
 from bids_spatial.models.smoothing.fitting import smooth_values
 from bids_spatial.models.smoothing.methods.cwas import CwasChain
-from bids_spatial.simulate.arrays.phantoms import ball_phantom
 from tests.oracles import cwas as oracle
 from tests.support.mesh import Mesh
+from tests.support.phantoms import ball_phantom
 
 
 @pytest.fixture(scope="module")

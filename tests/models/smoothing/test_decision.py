@@ -6,7 +6,7 @@ from bids_spatial.errors import AnalysisWarning
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.smoothing import SmoothFit
 from bids_spatial.models.smoothing.decision import approximate_tests, classify
-from bids_spatial.simulate.arrays.phantoms import ball_phantom, noise_phantom, widespread_phantom
+from tests.support.phantoms import ball_phantom, noise_phantom, widespread_phantom
 
 
 def unsmoothed(values):

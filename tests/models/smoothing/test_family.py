@@ -5,9 +5,9 @@ import pytest
 
 import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning, BadDataError, ConvergenceWarning
-from bids_spatial.simulate.arrays import thesis_phantoms
-from bids_spatial.simulate.arrays.phantoms import ball_phantom, noise_phantom, with_noise
 from bids_spatial.smoothers import SMOOTHERS
+from tests.support import thesis_phantoms
+from tests.support.phantoms import ball_phantom, noise_phantom, with_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::bids_spatial.errors.AnalysisWarning")
 

@@ -9,7 +9,7 @@ import bids_spatial as bs
 from bids_spatial.cli import main
 from bids_spatial.dataset.first_level.resolutions import read_pair
 from bids_spatial.errors import BadDataError
-from bids_spatial.simulate.arrays.phantoms import ball_phantom
+from tests.support.phantoms import ball_phantom
 from tests.support.split_runs import split_auditory
 
 SHORT = ["--smoother-burn-in", "40", "--smoother-sweeps", "64"]

@@ -8,8 +8,8 @@ A ``scale`` under 1 shrinks the mask, for speed.
 import numpy as np
 from scipy import fft, ndimage
 
-from bids_spatial.simulate.arrays.phantoms import Phantom, Shape, distances, ellipsoid
 from bids_spatial.simulate.noise import autoregress
+from tests.support.phantoms import Phantom, Shape, distances, ellipsoid
 
 # Centre, effect and radius; then the first corner and the shape of a box that holds the mask.
 _TABLE_2_1 = (

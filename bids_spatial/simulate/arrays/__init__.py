@@ -1,1 +1,0 @@
-"""Arrays with a known truth, for testing single models."""
