@@ -1,7 +1,8 @@
 """BOLD runs: events, signal, noise, and confounds under the names that fMRIPrep gives them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from bids_spatial.dataset.first_level.confounds import HEAD_RADIUS_MM, MOTION
 from bids_spatial.simulate.head import Head
 from bids_spatial.simulate.noise import autoregress, smooth_noise
-from bids_spatial.simulate.settings import REPETITION_TIME, StudySettings
+from bids_spatial.simulate.settings import REPETITION_TIME, TASK, StudySettings
 
 _BLOCK_PERIOD = 24.0
 _TIME_STEP = 0.05
@@ -21,50 +22,42 @@ CONFOUNDS_SIDECAR = {
 }
 
 
-@dataclass(frozen=True)
-class Bold:
-    """A series (volumes, x, y, z) with its confounds, and its events unless it is at rest."""
+class Run(NamedTuple):
+    """A run's (volumes, elements) ``signal`` in percent, and its ``events`` unless it is at rest.
 
-    series: np.ndarray
-    confounds: pd.DataFrame
+    ``rng`` goes on to draw its noise.
+    """
+
+    entities: dict[str, str]
+    signal: np.ndarray
     events: pd.DataFrame | None
+    rng: np.random.Generator
+
+
+def runs(study: StudySettings, effects: np.ndarray, networks: np.ndarray) -> Iterator[Run]:
+    """Yield every run of a study, from `Truth.effects` and the (elements,) labels of networks."""
+    for subject, visit, number in np.ndindex(study.subjects, study.visits, study.runs):
+        entities = study.entities(subject, visit)
+        if study.runs > 1:
+            entities["run"] = str(number + 1)
+        if study.conditions:
+            rng = study.generator("task", subject, visit, number)
+            events = _blocks(study, rng)
+            responses = [
+                _response(events[events["trial_type"] == condition], study.volumes)
+                for condition in study.conditions
+            ]
+            signal = np.transpose(responses) @ effects[subject, visit]
+            yield Run({**entities, "task": TASK}, signal, events, rng)
+        if study.rest:  # slow fluctuations, shared within each network
+            rng = study.generator("rest", subject, visit, number)
+            courses = autoregress(rng.standard_normal((study.volumes, networks.max())), 0.7)
+            signal = 0.5 * study.effect_size * courses[:, networks - 1]
+            yield Run({**entities, "task": "rest"}, signal, None, rng)
 
 
 def mean_image(head: Head) -> np.ndarray:
     return head.image(grey=1000, white=800, fluid=1300, scalp=250)
-
-
-def task_run(
-    study: StudySettings, head: Head, effects: np.ndarray, rng: np.random.Generator
-) -> Bold:
-    """A block design with the given effects (conditions, voxels), in percent."""
-    signal, events = task_signal(study, effects, rng)
-    return Bold(*_scan(study, head, signal, rng), events)
-
-
-def task_signal(
-    study: StudySettings, effects: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """The (volumes, elements) response to a block design, and its events."""
-    events = _blocks(study, rng)
-    responses = [
-        _response(events[events["trial_type"] == condition], study.volumes)
-        for condition in study.conditions
-    ]
-    return np.transpose(responses) @ effects, events
-
-
-def rest_run(
-    study: StudySettings, head: Head, networks: np.ndarray, rng: np.random.Generator
-) -> Bold:
-    """A run without events."""
-    return Bold(*_scan(study, head, rest_signal(study, networks, rng), rng), None)
-
-
-def rest_signal(study: StudySettings, networks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Slow fluctuations, shared within each of the networks (elements,) labelled from 1."""
-    courses = autoregress(rng.standard_normal((study.volumes, networks.max())), 0.7)
-    return 0.5 * study.effect_size * courses[:, networks - 1]
 
 
 def _blocks(study: StudySettings, rng: np.random.Generator) -> pd.DataFrame:
@@ -88,10 +81,10 @@ def _response(events: pd.DataFrame, volumes: int) -> np.ndarray:
     return (np.interp(since_onset, lags, step) - np.interp(since_end, lags, step)).sum(axis=1)
 
 
-def _scan(
+def scan(
     study: StudySettings, head: Head, signal: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    """Add noise, motion and drift to a signal (volumes, voxels) in percent."""
+    """Add noise, motion and drift to a run's signal. Give (volumes, x, y, z) and the confounds."""
     shape = head.mask.shape
     motion = _head_motion(study.volumes, rng)
     cosines = _cosines(study.volumes, study.dummy_volumes)

@@ -13,9 +13,11 @@ import pandas as pd
 from isal import igzip
 
 from bids_spatial._version import __version__
+from bids_spatial.derivatives.names import sidecar_name
 from bids_spatial.entities import Entities, format_entities
 from bids_spatial.errors import OutputError
-from bids_spatial.simulate.settings import StudySettings
+from bids_spatial.simulate.bold import Run
+from bids_spatial.simulate.settings import REPETITION_TIME, StudySettings
 from bids_spatial.simulate.truth import Truth
 
 _TRUTH_FORMAT = 1
@@ -52,6 +54,10 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
+def write_sidecar(path: Path, content: dict[str, Any]) -> None:
+    write_json(path.with_name(sidecar_name(path.name)), content)
+
+
 def write_table(path: Path, table: pd.DataFrame) -> None:
     if all(dtype.kind == "f" for dtype in table.dtypes):  # confounds, on which pandas is slow
         line = "\t".join(["%.7g"] * table.shape[1]) + "\n"
@@ -71,14 +77,17 @@ def write_image(
     image.set_qform(affine, code="mni")
     image.set_sform(affine, code="mni")
     if sidecar is not None:
-        write_json(sidecar_path(path), sidecar)
+        write_sidecar(path, sidecar)
         if "RepetitionTime" in sidecar:
             image.header["pixdim"][4] = sidecar["RepetitionTime"]
     path.write_bytes(igzip.compress(image.to_bytes(), 1, mtime=0))
 
 
-def sidecar_path(image: Path) -> Path:
-    return image.with_name(image.name.removesuffix(".nii.gz") + ".json")
+def write_events(root: Path, run: Run) -> dict[str, Any]:
+    """Write a run's events if it has any, and give the sidecar of its series."""
+    if run.events is not None:
+        write_table(bids_path(root, "func", run.entities, "events.tsv"), run.events)
+    return {"RepetitionTime": REPETITION_TIME, "TaskName": run.entities["task"]}
 
 
 def describe_dataset(root: Path, *, pipeline: str | None = None) -> None:
@@ -96,12 +105,6 @@ def describe_dataset(root: Path, *, pipeline: str | None = None) -> None:
         "GeneratedBy": [generator],
     }
     write_json(root / "dataset_description.json", description)
-
-
-def write_study_files(study: StudySettings, truth: Truth) -> None:
-    """Write the README, the participants, their sessions and the truth."""
-    write_participants(truth.folder, truth.participants, truth.sessions)
-    _write_truth(study, truth)
 
 
 def write_participants(root: Path, participants: pd.DataFrame, sessions: Sequence[str]) -> None:
@@ -122,7 +125,9 @@ def write_participants(root: Path, participants: pd.DataFrame, sessions: Sequenc
             write_table(bids_path(root, "", {"sub": subject}, "sessions.tsv"), table)
 
 
-def _write_truth(study: StudySettings, truth: Truth) -> None:
+def write_study_files(study: StudySettings, truth: Truth) -> None:
+    """Write the README, the participants, their sessions and the truth."""
+    write_participants(truth.folder, truth.participants, truth.sessions)
     # Validators and BIDS Apps both pass over sourcedata, which is not so for derivatives.
     folder = truth.path("mask").parent
     folder.mkdir(parents=True)

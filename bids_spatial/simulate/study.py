@@ -11,13 +11,7 @@ from bids_spatial.entities import Entities
 from bids_spatial.simulate import bold, files, pet
 from bids_spatial.simulate.files import bids_path, write_image
 from bids_spatial.simulate.head import Head, make_head
-from bids_spatial.simulate.settings import (
-    REPETITION_TIME,
-    SPACE,
-    TASK,
-    StudySettings,
-    make_settings,
-)
+from bids_spatial.simulate.settings import SPACE, StudySettings, make_settings
 from bids_spatial.simulate.truth import Truth, plant
 
 _FMRIPREP, _PETPREP = Path("derivatives/fmriprep"), Path("derivatives/petprep")
@@ -86,34 +80,19 @@ def simulate_study(folder: str | Path, *, size: str = "small", **settings: Any) 
 
 
 def _write_bold(study: StudySettings, head: Head, truth: Truth) -> None:
-    files.describe_dataset(truth.folder / _FMRIPREP, pipeline="fMRIPrep")
-    for subject, visit, number in np.ndindex(study.subjects, study.visits, study.runs):
-        entities = study.entities(subject, visit)
-        if study.runs > 1:
-            entities["run"] = str(number + 1)
-        if study.conditions:
-            rng = study.generator("task", subject, visit, number)
-            run = bold.task_run(study, head, truth.effects[subject, visit], rng)
-            _write_run(truth.folder, {**entities, "task": TASK}, run, head)
-        if study.rest:
-            rng = study.generator("rest", subject, visit, number)
-            run = bold.rest_run(study, head, truth.networks[head.mask], rng)
-            _write_run(truth.folder, {**entities, "task": "rest"}, run, head)
-
-
-def _write_run(root: Path, entities: Entities, run: bold.Bold, head: Head) -> None:
-    prepared = root / _FMRIPREP
-    raw = bids_path(root, "func", entities, "bold.nii.gz")
-    sidecar = {"RepetitionTime": REPETITION_TIME, "TaskName": entities["task"]}
-    write_image(raw, run.series, head.affine, sidecar=sidecar)
-    if run.events is not None:
-        files.write_table(bids_path(root, "func", entities, "events.tsv"), run.events)
-    _write_preprocessed(raw, prepared, entities, sidecar, head)
-    reference = bids_path(prepared, "func", {**entities, "space": SPACE}, "boldref.nii.gz")
-    write_image(reference, bold.mean_image(head), head.affine)
-    table = bids_path(prepared, "func", {**entities, "desc": "confounds"}, "timeseries.tsv")
-    files.write_table(table, run.confounds)
-    files.write_json(table.with_suffix(".json"), bold.CONFOUNDS_SIDECAR)
+    root, prepared = truth.folder, truth.folder / _FMRIPREP
+    files.describe_dataset(prepared, pipeline="fMRIPrep")
+    for run in bold.runs(study, truth.effects, truth.networks[head.mask]):
+        entities, sidecar = run.entities, files.write_events(root, run)
+        series, confounds = bold.scan(study, head, run.signal, run.rng)
+        raw = bids_path(root, "func", entities, "bold.nii.gz")
+        write_image(raw, series, head.affine, sidecar=sidecar)
+        _write_preprocessed(raw, prepared, entities, sidecar, head)
+        reference = bids_path(prepared, "func", {**entities, "space": SPACE}, "boldref.nii.gz")
+        write_image(reference, bold.mean_image(head), head.affine)
+        table = bids_path(prepared, "func", {**entities, "desc": "confounds"}, "timeseries.tsv")
+        files.write_table(table, confounds)
+        files.write_sidecar(table, bold.CONFOUNDS_SIDECAR)
 
 
 def _write_pet(study: StudySettings, head: Head, root: Path, uptake: np.ndarray) -> None:
@@ -136,7 +115,7 @@ def _write_preprocessed(
     spatial = {**entities, "space": SPACE}
     image = bids_path(prepared, datatype, {**spatial, "desc": "preproc"}, ending)
     shutil.copyfile(raw, image)
-    files.write_json(files.sidecar_path(image), {**sidecar, "SkullStripped": False})
+    files.write_sidecar(image, {**sidecar, "SkullStripped": False})
     mask = bids_path(prepared, datatype, {**spatial, "desc": "brain"}, "mask.nii.gz")
     write_image(mask, head.mask, head.affine, sidecar={"Type": "Brain"})
 

@@ -11,18 +11,12 @@ from scipy.sparse import csgraph
 from bids_spatial.dataset.atlases.meshes import FSAVERAGE5_VERTICES, place_on_meshes
 from bids_spatial.entities import Entities
 from bids_spatial.errors import UsageError
-from bids_spatial.geometry.brainordinates import (
-    CIFTI,
-    CORTICES,
-    GIFTI,
-    Brainordinates,
-    Structure,
-)
+from bids_spatial.geometry.brainordinates import CIFTI, CORTICES, GIFTI, Brainordinates, Structure
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.surface import Surface
 from bids_spatial.simulate import bold, files
 from bids_spatial.simulate.noise import autoregress
-from bids_spatial.simulate.settings import REPETITION_TIME, TASK, StudySettings, make_settings
+from bids_spatial.simulate.settings import REPETITION_TIME, StudySettings, make_settings
 from bids_spatial.simulate.truth import draw_participants, network_labels
 from bids_spatial.surface_io.files import surface_bytes
 
@@ -90,8 +84,8 @@ def simulate_surface_study(
         files.describe_dataset(root)
         files.describe_dataset(root / "derivatives/fmriprep", pipeline="fMRIPrep")
         files.write_participants(root, truth.participants, study.session_labels)
-        for subject, visit, run in np.ndindex(study.subjects, study.visits, study.runs):
-            _write_runs(study, truth, domain, subject, visit, run)
+        for run in bold.runs(study, truth.effects, truth.networks[domain.mask]):
+            _write_run(study, root, run, domain)
         home = root / "sourcedata" / "truth"
         home.mkdir(parents=True)
         for name in ("mask", "regions", "networks", "activation", "interaction"):
@@ -159,35 +153,15 @@ def _plant(study: StudySettings, folder: Path, domain: Surface) -> SurfaceTruth:
     return SurfaceTruth(*people, domain.mask, regions, networks, activation, interaction, effects)
 
 
-def _write_runs(
-    study: StudySettings, truth: SurfaceTruth, domain: Surface, subject: int, visit: int, run: int
-) -> None:
-    entities = study.entities(subject, visit) | ({"run": str(run + 1)} if study.runs > 1 else {})
-    if study.conditions:
-        rng, own = study.generator("task", subject, visit, run), {**entities, "task": TASK}
-        signal, events = bold.task_signal(study, truth.effects[subject, visit], rng)
-        files.write_table(files.bids_path(truth.folder, "func", own, "events.tsv"), events)
-        _write_run(study, truth.folder, own, signal, domain, rng)
-    if study.rest:
-        rng = study.generator("rest", subject, visit, run)
-        signal = bold.rest_signal(study, truth.networks[domain.mask], rng)
-        _write_run(study, truth.folder, {**entities, "task": "rest"}, signal, domain, rng)
-
-
-def _write_run(
-    study: StudySettings,
-    root: Path,
-    entities: Entities,
-    signal: np.ndarray,
-    domain: Surface,
-    rng: np.random.Generator,
-) -> None:
-    noise = autoregress(_noise(domain, study.volumes, study.noise_fwhm, rng), study.autocorrelation)
-    series = domain.unmask(np.rint(1000 + 10 * (signal + study.noise_sd * noise)))
+def _write_run(study: StudySettings, root: Path, run: bold.Run, domain: Surface) -> None:
+    noise = _noise(domain, study.volumes, study.noise_fwhm, run.rng)
+    percent = run.signal + study.noise_sd * autoregress(noise, study.autocorrelation)
+    series, sidecar = domain.unmask(np.rint(1000 + 10 * percent)), files.write_events(root, run)
     contents = surface_bytes(series, domain.grid, "bold", repetition_time=REPETITION_TIME)
     sides: list[Entities] = [{}] if len(contents) == 1 else [{"hemi": "L"}, {"hemi": "R"}]
-    prepared = root / "derivatives/fmriprep"
     for side, content in zip(sides, contents, strict=True):
-        path = files.bids_path(prepared, "func", {**entities, **side, "space": SPACE}, "bold.json")
-        files.write_json(path, {"RepetitionTime": REPETITION_TIME, "TaskName": entities["task"]})
-        path.with_suffix(".func.gii" if side else ".dtseries.nii").write_bytes(content)
+        entities = {**run.entities, **side, "space": SPACE}
+        ending = "bold.func.gii" if side else "bold.dtseries.nii"
+        path = files.bids_path(root / "derivatives/fmriprep", "func", entities, ending)
+        path.write_bytes(content)
+        files.write_sidecar(path, sidecar)
