@@ -130,8 +130,8 @@ def load_table(path: Path) -> pd.DataFrame:
     return table.rename(columns=_from_cell)
 
 
-def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Read back an image that `image_bytes` wrote: its values and its affine.
+def load_image(path: Path) -> tuple[np.ndarray, Grid]:
+    """Read back an image that `image_bytes` wrote: its values and its grid.
 
     Of a CIFTI file, they are those of its voxels.
     """
@@ -139,17 +139,13 @@ def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
         contents = open_surface(path)
         grid, values = contents.grid, contents.read(np.ones(contents.grid.shape, bool))[0]
         assert grid.volume is not None
-        return grid.to_volume(values), grid.volume.affine
+        return grid.to_volume(values), grid.volume
     content = path.read_bytes()
     stream = io.BytesIO(igzip.decompress(content) if path.suffix == ".gz" else content)
     header = nib.Nifti1Header.from_fileobj(stream, check=False)
-    return np.asarray(header.data_from_fileobj(stream)), np.asarray(header.get_sform())
-
-
-def is_oriented(path: Path) -> bool:
-    """Whether left and right are known in an image that `image_bytes` wrote."""
-    return bool(
-        surface_format(path.name) or nib.Nifti1Image.from_filename(path).header["sform_code"]
+    volume = np.asarray(header.data_from_fileobj(stream))
+    return volume, Grid(
+        volume.shape[:3], np.asarray(header.get_sform()), bool(header["sform_code"])
     )
 
 

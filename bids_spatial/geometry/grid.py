@@ -33,7 +33,7 @@ class Grid:
     `Brainordinates` answers the same questions for CIFTI and GIFTI files.
     """
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
     affine: np.ndarray
     oriented: bool = True
 
@@ -130,9 +130,9 @@ class Grid:
     def canonical(self) -> "Grid":
         """Give the same voxels with axes that run right, anterior and superior."""
         orientation = orientations.io_orientation(self.affine)
-        x, y, z = (self.shape[axis] for axis in np.argsort(orientation[:, 0]))
+        shape = tuple(self.shape[axis] for axis in np.argsort(orientation[:, 0]))
         affine = self.affine @ orientations.inv_ornt_aff(orientation, self.shape)
-        return Grid((x, y, z), affine, self.oriented)
+        return Grid(shape, affine, self.oriented)
 
     def resample(self, volume: np.ndarray, target: Target, *, linear: bool = False) -> np.ndarray:
         """Carry a 3-D volume on this grid onto ``target``, by position; zero where it has none.
@@ -158,7 +158,7 @@ class Grid:
 
 
 def _transform(
-    volume: np.ndarray, to_source: np.ndarray, shape: tuple[int, int, int], linear: bool
+    volume: np.ndarray, to_source: np.ndarray, shape: tuple[int, ...], linear: bool
 ) -> np.ndarray:
     """Resample by a (4, 4) map of indices. Parallel grids go axis by axis, which is far quicker."""
     kind = np.result_type(volume, np.float32) if linear else volume.dtype

@@ -112,8 +112,7 @@ class Volume(Domain):
         mask = as_mask(mask)
         if affine is None:
             affine = np.diag([*np.broadcast_to(voxel_size, 3), 1.0])
-        x, y, z = mask.shape
-        return cls(mask, Grid((x, y, z), np.asarray(affine, float)))
+        return cls(mask, Grid(mask.shape, np.asarray(affine, float)))
 
     @classmethod
     def whole(cls, grid: Grid) -> "Volume":

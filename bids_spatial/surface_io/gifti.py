@@ -72,19 +72,20 @@ def _read(paths: tuple[Path, Path], left: int, maps: int, mask: np.ndarray) -> n
     for path, own, part in zip(
         paths, np.split(mask, [left]), np.split(values, [split], axis=1), strict=True
     ):
-        arrays = (array.data.reshape(len(own), -1).T for array in _load(path).darrays)
+        arrays = (array.data.reshape(len(own), -1).T for array in load_gifti(path).darrays)
         for row, stored in zip(part, (row for array in arrays for row in array), strict=True):
             row[:] = stored[own]
     return values
 
 
-def _load(path: Path) -> Any:
+def load_gifti(path: Path) -> Any:
+    """Read one file as a nibabel image."""
     return gifti.GiftiImage.from_filename(path)
 
 
 def label_names(path: Path) -> list[dict[int, str]]:
     """Give each hemisphere's names of labels. The two often use the same numbers."""
-    return [names_in(_load(each)) for each in hemisphere_files(path)]
+    return [names_in(load_gifti(each)) for each in hemisphere_files(path)]
 
 
 def names_in(image: Any) -> dict[int, str]:
@@ -117,7 +118,7 @@ def gifti_bytes(
 
 def load_mesh(path: Path, side: int) -> Mesh:
     """Read a ``.surf.gii``. Raises ValueError or the like where it is not sound."""
-    return as_mesh(_load(path), path, side)
+    return as_mesh(load_gifti(path), path, side)
 
 
 def as_mesh(image: Any, path: Path | str, side: int) -> Mesh:

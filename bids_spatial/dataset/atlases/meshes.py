@@ -4,22 +4,20 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 from scipy.sparse import csgraph
 
 from bids_spatial.dataset.atlases import templates
-from bids_spatial.dataset.io.files import SourceFile, read_bytes
+from bids_spatial.dataset.io.files import SourceFile, read_bytes, shipped
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, MissingInputError, warn
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.mesh import Mesh
 from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io.files import read_mesh, shared
+from bids_spatial.surface_io.gifti import load_gifti
 
 FSAVERAGE5_VERTICES = 10_242
 _SIDES = ("left", "right")
@@ -155,19 +153,12 @@ def _medial_wall(template: str, side: int, count: int, fetch: bool) -> np.ndarra
             if fetch:
                 templates.fetch(path)
             if templates.is_fetched(path):
-                return _gifti(path).agg_data() == 0
+                return load_gifti(path).agg_data() == 0
     return np.zeros(count, bool)
 
 
-def _gifti(path: Path) -> Any:
-    return nib.gifti.GiftiImage.from_filename(path)
-
-
 def _shipped(name: str, side: int) -> Path:
-    """Find a file of nilearn's fsaverage5, without the cost of importing nilearn."""
-    package = find_spec("nilearn")
-    assert package and package.origin
-    return Path(package.origin).parent / f"datasets/data/fsaverage5/{name}_{_SIDES[side]}.gii.gz"
+    return shipped("nilearn", f"nilearn/datasets/data/fsaverage5/{name}_{_SIDES[side]}.gii.gz")
 
 
 @cache
@@ -188,4 +179,4 @@ def fsaverage5_wall(side: int) -> np.ndarray:
         kept[inside] = parts == np.bincount(parts).argmax()
         return kept
 
-    return ~largest(~largest(_gifti(_shipped("thick", side)).agg_data() <= _MAX_WALL_THICKNESS))
+    return ~largest(~largest(load_gifti(_shipped("thick", side)).agg_data() <= _MAX_WALL_THICKNESS))

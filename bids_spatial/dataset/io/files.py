@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -71,3 +72,8 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
                 f"{path} is a pointer whose content has not been fetched. Run `{command}`."
             )
     return content
+
+
+def shipped(package: str, name: str) -> Path:
+    """Find a data file of an installed package, without the cost of importing it."""
+    return Path(str(metadata.distribution(package).locate_file(name)))

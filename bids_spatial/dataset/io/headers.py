@@ -60,7 +60,7 @@ def describe_image(path: Path, image: Any, shape: tuple[int, ...]) -> Header:
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine[:3, :3])) < 1e-15:
         raise BadDataError(f"{path} has a singular or non-finite affine. Fix its sform or qform.")
     oriented = _forms_agree(header) if is_nifti else _has_spm_matrix(path)
-    grid = Grid((shape[0], shape[1], shape[2]), affine, oriented)
+    grid = Grid(shape[:3], affine, oriented)
     step = _repetition_time(header) if is_nifti else 0.0
     return Header(path, grid, math.prod(shape[3:]), step, *_statistic(header, text))
 

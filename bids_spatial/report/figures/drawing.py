@@ -1,9 +1,8 @@
 """The look that all pictures share."""
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
-BLUE, RED, GREEN, ORANGE, PINK, SKY, YELLOW = COLOURS = (
-    "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#f0e442",
-)  # fmt: skip
+COLOURS = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#f0e442"
+BLUE, RED, GREEN, *_, YELLOW = COLOURS
 INK, GREY, PALE = "#1c2430", "#66707d", "#c5cbd3"
 WIDTH = 3.4
 """Inches. Three panels stand side by side on a laptop, and one fills a telephone."""

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
-from bids_spatial.derivatives.formats import is_oriented, load_image
+from bids_spatial.derivatives.formats import load_image
 from bids_spatial.entities import parse_name
 from bids_spatial.geometry.anatomy import in_mni_space
+from bids_spatial.geometry.grid import Grid
 from bids_spatial.report.figures.drawing import GREY, WIDTH
 from bids_spatial.report.figures.scales import Key, Scale
 from bids_spatial.report.figures.sheet import Panel, Sheet
@@ -62,23 +62,23 @@ class Brain:
         The underlay is the subject's ``anatomy``, or else the MNI template, the ``background`` or
         plain grey. A background that ``is_signal``, a mean BOLD image, also shows dropout.
         """
-        volume, affine = _load_upright(mask)
-        oriented, whole = is_oriented(mask), Layer.of(volume, affine.copy()).grid
+        volume, whole = _load_upright(mask)
+        affine, oriented = whole.affine.copy(), whole.oriented
         inside = volume != 0 if volume.any() else np.ones(volume.shape, bool)
-        underlay, dropout = Layer.of(np.float32(0.85) * inside, whole.affine), np.zeros_like(inside)
+        underlay, dropout = Layer(np.float32(0.85) * inside, whole), np.zeros_like(inside)
         if background and (image := _load_upright(background)[0]).shape == volume.shape:
             name = "the mean BOLD image" if is_signal else "the size of the subjects' values"
-            underlay = Layer.grey(np.abs(image), whole.affine, name)
+            underlay = Layer.grey(np.abs(image), whole, name)
             dropout = is_signal & inside & (image < _DROPOUT * np.median(image[inside]))
         if anatomy:
             underlay = Layer.grey(*load_image(anatomy), "the subject's anatomical image")
-        elif oriented and in_mni_space(parse_name(mask.name)[0].get("space"), whole):
+        elif in_mni_space(parse_name(mask.name)[0].get("space"), whole):
             underlay = mni_template()
         box = tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(inside))
         affine[:3, 3] = apply_affine(affine, [part.start for part in box])
         shape = inside[box].shape
         axis = 2 - int(np.argmin(shape[::-1])) if min(shape) <= _THIN else 2
-        outline = Layer.of(*load_image(lesion)) if lesion else None
+        outline = Layer(*load_image(lesion)) if lesion else None
         brain = cls(inside[box], underlay, dropout[box], affine, box, axis, (), oriented, outline)
         return brain.through(())
 
@@ -210,8 +210,7 @@ def _overlay(values: np.ndarray, shade: np.ndarray, scale: Scale | Key) -> np.nd
     return np.rot90(colours)
 
 
-def _load_upright(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    volume, affine = load_image(path)
-    orientation = nib.io_orientation(affine)
-    upright = affine @ nib.orientations.inv_ornt_aff(orientation, volume.shape)
-    return nib.apply_orientation(volume, orientation), upright
+def _load_upright(path: Path) -> tuple[np.ndarray, Grid]:
+    volume, grid = load_image(path)
+    upright = grid.canonical()
+    return grid.resample(volume, upright), upright

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from importlib.util import find_spec
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from scipy import ndimage
 from bids_spatial.derivatives.formats import load_image
 from bids_spatial.geometry.grid import Grid
 
-_TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+_TEMPLATE = "nilearn/datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 _GREYS = 40  # more levels would only make the pictures larger
 _MAX_KEPT = 64  # planes, since the figures of a report share a few
 
@@ -26,8 +26,8 @@ class Plane(NamedTuple):
     @classmethod
     def of(cls, affine: np.ndarray, shape: Any, axis: int) -> "Plane":
         """Take the first slice of a grid."""
-        x, y, z = (1 if each == axis else int(size) for each, size in enumerate(shape))
-        return cls(Grid((x, y, z), affine), axis)
+        shape = tuple(1 if each == axis else int(size) for each, size in enumerate(shape))
+        return cls(Grid(shape, affine), axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +42,15 @@ class Layer:
     @classmethod
     def of(cls, values: np.ndarray, affine: np.ndarray, name: str = "") -> "Layer":
         """Place an array."""
-        x, y, z = values.shape
-        return cls(values, Grid((x, y, z), affine), name)
+        return cls(values, Grid(values.shape, affine), name)
 
     @classmethod
-    def grey(cls, values: np.ndarray, affine: np.ndarray, name: str) -> "Layer":
+    def grey(cls, values: np.ndarray, grid: Grid, name: str) -> "Layer":
         """Scale an anatomical image from 0 to 1."""
         values = np.nan_to_num(values.astype(np.float32))
         some = values[::2, ::2, ::2]
         white = np.quantile(some[some > 0], 0.99) if (some > 0).any() else 1
-        return cls.of(np.clip(values / np.float32(white), 0, 1), affine, name)
+        return cls(np.clip(values / np.float32(white), 0, 1), grid, name)
 
     def on(self, plane: Plane) -> np.ndarray:
         """Give the nearest voxel's value at each of the (columns, rows) pixels; zero outside."""
@@ -101,7 +100,5 @@ def bounds(frame: np.ndarray, *layers: Layer) -> np.ndarray:
 @cache
 def mni_template() -> Layer:
     """Give the ICBM 152 template that nilearn ships, without the cost of importing nilearn."""
-    package = find_spec("nilearn")
-    assert package and package.origin
-    image = load_image(Path(package.origin).parent / _TEMPLATE)
+    image = load_image(Path(str(metadata.distribution("nilearn").locate_file(_TEMPLATE))))
     return Layer.grey(*image, "the MNI template (Fonov et al., 2011)")
