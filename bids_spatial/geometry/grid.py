@@ -60,6 +60,12 @@ class Grid:
         """Itself, since all its elements are voxels."""
         return self
 
+    volume = voxel_grid
+
+    def with_meshes(self, meshes: object) -> "Grid":
+        """Give itself, since voxels need no mesh."""
+        return self
+
     @property
     def is_oblique(self) -> bool:
         """Whether its axes are tilted against those of the space."""

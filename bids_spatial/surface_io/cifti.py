@@ -58,7 +58,7 @@ def open_cifti(path: Path) -> Contents:
         raise ValueError(f"it holds {path.stat().st_size:,} of {needed:,} bytes")
     step = (axis.series_step or 0.0) * 10 ** (axis.series_exponent or 0)
     read = partial(_read, path, header, grid)
-    return Contents(grid, maps, read, step, label_names(axis), dict(matrix.metadata or {}))
+    return Contents(grid, maps, read, [label_names(axis)], dict(matrix.metadata or {}), step)
 
 
 def _parse(xml: bytes) -> Any:

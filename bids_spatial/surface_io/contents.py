@@ -1,8 +1,8 @@
 """What a file of values on a surface holds, in either format."""
 
 import colorsys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,15 +20,15 @@ class Contents:
     maps : how many maps or time points it has
     read : gives float32 (maps, elements) values, at an (elements,) bool mask of the grid
     repetition_time : in seconds, or 0 if the file does not say
-    names : of the labels in a label file's first map
+    label_tables : the names of the labels: one table for CIFTI, and each side's for GIFTI
     """
 
     grid: Brainordinates
     maps: int
     read: Callable[[np.ndarray], np.ndarray]
+    label_tables: Sequence[Mapping[int, str]]
+    metadata: Mapping[str, str]
     repetition_time: float = 0.0
-    names: Mapping[int, str] = field(default_factory=dict)
-    metadata: Mapping[str, str] = field(default_factory=dict)
 
 
 def map_names(title: str, count: int) -> list[str]:

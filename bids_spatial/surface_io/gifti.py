@@ -37,6 +37,7 @@ def hemisphere_files(path: Path) -> tuple[Path, Path]:
 def open_gifti(path: Path) -> Contents:
     """Read all but the values. Raises ValueError or the like where a file is not sound."""
     paths, counts, maps = hemisphere_files(path), list[int](), list[int]()
+    tables: list[dict[int, str]] = []
     for side, each in reversed(list(enumerate(paths))):
         root = ElementTree.parse(each).getroot()
         entries = [*root.findall("DataArray[1]/MetaData/MD"), *root.findall("MetaData/MD")]
@@ -51,11 +52,15 @@ def open_gifti(path: Path) -> Contents:
         if len(lengths) != 1 or any(a.get("Intent", "").endswith("NODE_INDEX") for a in arrays):
             raise ValueError(f"{each.name} does not give every vertex a value in every map")
         counts.insert(0, lengths.pop())
+        labels = root.findall("LabelTable/Label")
+        tables.insert(
+            0, {int(a.get("Key") or a.attrib["Index"]): (a.text or "").strip() for a in labels}
+        )
         maps.append(sum(int(a["Dim1"]) if a["Dimensionality"] == "2" else 1 for a in arrays))
     if maps[0] != maps[1]:
         raise ValueError(f"the left has {maps[1]} maps or time points, and the right {maps[0]}")
     grid = Brainordinates.of_hemispheres(counts)
-    return Contents(grid, maps[0], partial(_read, paths, counts[0], maps[0]), metadata=metadata)
+    return Contents(grid, maps[0], partial(_read, paths, counts[0], maps[0]), tables, metadata)
 
 
 def check_side(path: Path | str, metadata: Mapping[str, str], side: int) -> None:
@@ -81,11 +86,6 @@ def _read(paths: tuple[Path, Path], left: int, maps: int, mask: np.ndarray) -> n
 def load_gifti(path: Path) -> Any:
     """Read one file as a nibabel image."""
     return gifti.GiftiImage.from_filename(path)
-
-
-def label_names(path: Path) -> list[dict[int, str]]:
-    """Give each hemisphere's names of labels. The two often use the same numbers."""
-    return [names_in(load_gifti(each)) for each in hemisphere_files(path)]
 
 
 def names_in(image: Any) -> dict[int, str]:

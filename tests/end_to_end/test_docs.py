@@ -107,9 +107,9 @@ def test_the_generated_pages_are_current():
 
 def test_every_cited_work_is_in_the_bibliography():
     known = {
-        (author.partition(",")[0].split()[-1], entry.year)
+        (author.last_names[-1], entry.fields.get("year"))
         for entry in references().values()
-        for author in entry.fields["author"].split(" and ")
+        for author in entry.persons["author"]
     }
     surname = r"[A-Z][^\W\d_]*[a-z](?:-[A-Z][a-z]+)?"
     citation = rf"({surname})(?:'s)?(?: et al\.)?,? \(?((?:19|20)\d\d)[a-z]?[),;]"

@@ -7,7 +7,7 @@ from bids_spatial.dataset.io.images import read_header, read_series, read_volume
 from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.surface_io.files import open_surface, surface_bytes
-from bids_spatial.surface_io.gifti import hemisphere_files
+from bids_spatial.surface_io.gifti import gifti_bytes, hemisphere_files
 from tests.support import surfaces
 from tests.support.surfaces import write_cifti, write_gifti
 
@@ -40,7 +40,7 @@ def test_labels_and_series_come_back_through_nibabel(tmp_path):
     assert image.header.get_axis(0).label[0][1][0] == "a </Matrix> & é"
     assert image.nifti_header.get_intent()[0] == "ConnDenseLabel"
     (path := tmp_path / "x.dlabel.nii").write_bytes(content)
-    assert open_surface(path).names[1] == "a </Matrix> & é"
+    assert open_surface(path).label_tables[0][1] == "a </Matrix> & é"
     (content,) = surface_bytes(np.array([labels] * 3), grid, "x", repetition_time=0.8)
     assert nib.Cifti2Image.from_bytes(content).header.get_axis(0) == SeriesAxis(0, 0.8, 3)
 
@@ -73,6 +73,13 @@ def test_either_gifti_file_stands_for_the_pair(tmp_path):
     right.unlink()
     with pytest.raises(MissingInputError, match="other hemisphere"):
         read_header(left)
+
+
+def test_each_gifti_file_keeps_its_own_names(tmp_path):
+    for side, (name, letter) in enumerate(zip(("west", "east"), "LR", strict=True)):
+        content = gifti_bytes(np.ones((1, 4)), side, "x", names={1: name})
+        (path := tmp_path / f"x.{letter}.label.gii").write_bytes(content)
+    assert [table[1] for table in read_header(path).label_tables] == ["west", "east"]
 
 
 def test_faulty_cifti_is_named(tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_spatial.dataset.atlases import templates
-from bids_spatial.dataset.atlases.surface_labels import name_surface_labels, read_label_tables
+from bids_spatial.dataset.atlases.surface_labels import name_surface_labels
 from bids_spatial.dataset.io.headers import image_files
 from bids_spatial.dataset.io.images import place, read_header, read_volume
 from bids_spatial.dataset.io.tables import read_table
@@ -75,7 +75,7 @@ def load_regions(atlas: str | None, domain: ImageDomain, space: str | None) -> R
     if not (found := find_atlas(atlas, space)):
         return fill_regions(np.zeros(domain.size, np.int32), {}, domain)
     volume, own = read_volume(found.image, dtype=np.float64)
-    tables = read_label_tables(found.image, own) if isinstance(own, Brainordinates) else ()
+    tables = read_header(found.image).label_tables
     labels, names = place_labels(found, volume, own, domain, space, tables)
     return fill_regions(labels, names, domain, found.name)
 

@@ -65,9 +65,7 @@ def place_on_meshes(
 def with_common_meshes(grid: AnyGrid, others: Iterable[AnyGrid]) -> AnyGrid:
     """Keep a grid's meshes only if all the others have them: no one subject's suit a group."""
     digests = [[mesh.digest for mesh in each.meshes if mesh] for each in (grid, *others)]
-    if isinstance(grid, Grid) or all(each == digests[0] for each in digests):
-        return grid
-    return grid.with_meshes((None, None))
+    return grid if all(each == digests[0] for each in digests) else grid.with_meshes((None, None))
 
 
 def _template(space: str | None, count: int) -> str | None:

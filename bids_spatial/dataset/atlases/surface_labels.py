@@ -7,14 +7,13 @@ import numpy as np
 
 from bids_spatial.geometry.brainordinates import GIFTI, Brainordinates
 from bids_spatial.surface_io.files import open_surface
-from bids_spatial.surface_io.gifti import label_names
 
 _NO_REGION = ("???", "unknown", "medial_wall", "medial wall", "corpuscallosum")
 
 
 def read_label_tables(path: Path, grid: Brainordinates) -> Sequence[Mapping[int, str]]:
-    """Give the names that a file holds: one table for CIFTI, and each side's for GIFTI."""
-    return label_names(path) if grid.format == GIFTI else [open_surface(path).names]
+    """Give the names that a file holds."""
+    return open_surface(path).label_tables
 
 
 def name_surface_labels(

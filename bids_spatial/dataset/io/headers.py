@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ class Header:
     repetition_time : the header's claim in seconds, 0 if it makes none; it is often wrong
     statistic : ``t``, ``F``, ``z`` or ``p``, where the header says so
     dof : the degrees of freedom of a t statistic, where the header gives them
+    label_tables : the names of labels that a CIFTI file, or each side of a GIFTI pair, holds
     """
 
     path: Path
@@ -37,6 +39,7 @@ class Header:
     repetition_time: float
     statistic: str | None = None
     dof: float | None = None
+    label_tables: Sequence[Mapping[int, str]] = ()
 
 
 def image_files(path: Path) -> tuple[Path, ...]:

@@ -8,6 +8,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -170,7 +171,8 @@ def _open_surface(path: Path, single: bool) -> tuple[Header, Any]:
             f"{path} holds {contents.maps} maps, where one is needed. Give a single map; in "
             f"--maps-table, {path.name}[0] is the first."
         )
-    return Header(path, contents.grid, contents.maps, contents.repetition_time), contents
+    header = Header(path, contents.grid, contents.maps, contents.repetition_time)
+    return replace(header, label_tables=contents.label_tables), contents
 
 
 def _open_nifti(path: Path, single: bool) -> tuple[Header, Any]:
