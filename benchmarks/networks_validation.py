@@ -15,7 +15,7 @@ from benchmarks.common import print_table, rate, shared_folder
 from bids_spatial import validate_networks
 from bids_spatial.dataset.atlases.atlas import find_atlas, load_regions
 from bids_spatial.geometry.volume import Volume
-from bids_spatial.workflows.group.networks.sets import from_regions
+from bids_spatial.workflows.group.networks.analysis import atlas_networks
 from tests.oracles import networks as made
 
 MOVES = 39
@@ -38,7 +38,7 @@ def load(name):
         return maps, domain, None
     path = str(data / "atlases" / "schaefer100_dseg.nii.gz")
     regions = load_regions(path, domain, None)
-    return maps, domain, from_regions("atlas", regions, find_atlas(path, None), path)
+    return maps, domain, atlas_networks(regions, find_atlas(path, None))
 
 
 def within(name, keep):

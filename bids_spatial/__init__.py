@@ -18,25 +18,28 @@ from bids_spatial.errors import (
 _HOMES = {
     "activation": ("detect_activation", "ActivationMap"),
     "smoothing": ("smooth", "decide", "classify", "SmoothFit", "FociFit", "Decision"),
-    "spatiotemporal": ("fit_st", "SpatiotemporalFit", "SpatiotemporalTest"),
-    "networks": ("moran", "validate_networks", "MoranResult", "NetworkValidation"),
-    "prediction": ("fit_bspm", "save_bspm", "load_bspm", "BspmModel", "Prediction", "Change"),
+    "spatiotemporal": ("fit_st", "SpatiotemporalFit"),
+    "group_tests": ("SpatiotemporalTest",),
+    "networks": ("moran", "validate_networks", "MoranResult"),
+    "network_tests": ("NetworkValidation",),
+    "prediction": ("fit_bspm", "cross_validate_bspm", "save_bspm", "load_bspm"),
+    "bspm": ("BspmModel",),
+    "forecasts": ("Prediction", "Change"),
+    "training": ("CrossValidation",),
 }
 
 # Editors and type checkers read the imports and the list; a test holds them to the table above.
 if TYPE_CHECKING:
     from bids_spatial.api.activation import ActivationMap, detect_activation
-    from bids_spatial.api.networks import MoranResult, NetworkValidation, moran, validate_networks
-    from bids_spatial.api.prediction import (
-        BspmModel,
-        Change,
-        Prediction,
-        fit_bspm,
-        load_bspm,
-        save_bspm,
-    )
+    from bids_spatial.api.bspm import BspmModel
+    from bids_spatial.api.forecasts import Change, Prediction
+    from bids_spatial.api.group_tests import SpatiotemporalTest
+    from bids_spatial.api.network_tests import NetworkValidation
+    from bids_spatial.api.networks import MoranResult, moran, validate_networks
+    from bids_spatial.api.prediction import cross_validate_bspm, fit_bspm, load_bspm, save_bspm
     from bids_spatial.api.smoothing import Decision, FociFit, SmoothFit, classify, decide, smooth
-    from bids_spatial.api.spatiotemporal import SpatiotemporalFit, SpatiotemporalTest, fit_st
+    from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
+    from bids_spatial.api.training import CrossValidation
 else:
 
     def __getattr__(name: str) -> object:
@@ -48,10 +51,10 @@ else:
 
 __all__ = [
     "ActivationMap", "AnalysisWarning", "BadDataError", "BspmModel", "Change", "ConvergenceWarning",
-    "Decision", "FociFit", "MissingInputError", "MoranResult", "NetworkValidation", "Prediction",
-    "SmoothFit", "SpatiotemporalFit", "SpatiotemporalTest", "UserError",
-    "__version__", "classify", "decide", "detect_activation", "fit_bspm", "fit_st", "load_bspm",
-    "moran", "save_bspm", "smooth", "validate_networks",
+    "CrossValidation", "Decision", "FociFit", "MissingInputError", "MoranResult",
+    "NetworkValidation", "Prediction", "SmoothFit", "SpatiotemporalFit", "SpatiotemporalTest",
+    "UserError", "__version__", "classify", "cross_validate_bspm", "decide", "detect_activation",
+    "fit_bspm", "fit_st", "load_bspm", "moran", "save_bspm", "smooth", "validate_networks",
 ]  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 Entities = Mapping[str, str]
 """Such as ``{"sub": "01", "task": "motor"}``. Two keys stand in no name.
@@ -52,6 +52,14 @@ def as_label(text: str) -> str:
     )
     words = re.findall(r"[A-Za-z0-9]+", unaccented)
     return "".join(words[:1] + [word[0].upper() + word[1:] for word in words[1:]])
+
+
+def distinct_labels(names: Sequence[str]) -> list[str]:
+    """Label things by name, or else by number if their names would give the same files."""
+    labels = [as_label(name) for name in names]
+    if "" in labels or len({label.casefold() for label in labels}) < len(labels):
+        return [str(position + 1) for position in range(len(labels))]
+    return labels
 
 
 def to_label(text: str, key: str) -> str:

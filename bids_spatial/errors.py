@@ -87,6 +87,12 @@ def combine(problems: Sequence[UserError]) -> UserError:
     return type(problems[0])(f"{len(messages)} problems were found:{listing}")
 
 
+def require(condition: object, rule: str, given: object) -> None:
+    """Refuse an argument that breaks a rule, such as "level must lie between 0 and 1"."""
+    if not condition:
+        raise BadDataError(f"{rule}, not {given!r}")
+
+
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
     """Word the message, such as for the ``kind`` "setting of cwas"."""
     valid = list(valid)

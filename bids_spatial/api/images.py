@@ -19,7 +19,7 @@ from bids_spatial.dataset.io.images import iter_volumes, read_header
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import CORTICES, GIFTI, Brainordinates, Structure
-from bids_spatial.geometry.grid import Grid
+from bids_spatial.geometry.grid import NIFTI, Grid
 from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io import cifti, gifti
 
@@ -58,7 +58,7 @@ class Image:
     def maps_on(self, grid: AnyGrid, owner: str) -> Iterator[np.ndarray]:
         """Yield its maps on the ``grid`` of ``owner``, whose axes may be in another order."""
         if not self.grid.same_voxels(grid):
-            volumes = isinstance(grid, Grid) and isinstance(self.grid, Grid)
+            volumes = grid.format == self.grid.format == NIFTI
             fix = "Resample it, as with nilearn.image.resample_to_img."
             raise BadDataError(
                 f"{self.name} is on another grid ({self.grid}) than {owner} ({grid}). "

@@ -10,12 +10,20 @@ import pandas as pd
 
 from bids_spatial.api.images import is_image, open_image
 from bids_spatial.api.masker import Masker
-from bids_spatial.dataset.atlases.atlas import Atlas, fill_regions, find_atlas, place_labels
-from bids_spatial.dataset.atlases.networks import network_names
+from bids_spatial.dataset.atlases.anatomy import find_anatomy
+from bids_spatial.dataset.atlases.atlas import (
+    Atlas,
+    fill_regions,
+    find_atlas,
+    load_regions,
+    place_labels,
+)
 from bids_spatial.dataset.atlases.surface_labels import read_label_tables
 from bids_spatial.dataset.io.images import read_volume
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.anatomy import Anatomy
 from bids_spatial.geometry.brainordinates import Brainordinates
+from bids_spatial.geometry.regions import Regions
 
 
 class Labels(NamedTuple):
@@ -26,50 +34,53 @@ class Labels(NamedTuple):
     masker: Masker
 
 
-def read_regions(given: Any, masker: Masker) -> Labels:
+def read_regions(given: Any, masker: Masker | None) -> tuple[Regions, Masker | None]:
     """Give every element a region. Those that an atlas leaves out get automatic parcels."""
+    if isinstance(given, Regions):
+        return given, masker
     if given is not None and not is_image(given):
-        return Labels(_from_array(given, masker, "regions"), {}, masker)
-    labels = np.zeros(masker.domain.size, np.int32)
-    names: Mapping[int, str] = {}
-    if given is not None:
-        (labels, names, masker), _ = read_atlas(given, masker, "regions")
-    regions = fill_regions(labels, names, masker.domain)
-    return Labels(regions.labels, regions.names, masker)
+        return unnamed_regions(labels_of_array(given, masker, "regions")), masker
+    if masker is None:
+        raise BadDataError("With maps as an array, give mask=, or regions as (voxels,) labels.")
+    if given is None:
+        return load_regions(None, masker.domain, masker.space), masker
+    (labels, names, masker), atlas = read_atlas(given, masker, "regions")
+    return fill_regions(labels, names, masker.domain, atlas.name if atlas else "regions"), masker
 
 
-def read_networks(given: Any, masker: Masker) -> tuple[Labels, np.ndarray]:
-    """Give networks, and the (elements,) bool of those in one: an image's 0 is background.
+def unnamed_regions(labels: np.ndarray) -> Regions:
+    """Take (elements,) whole numbers as regions."""
+    if labels.dtype.kind not in "fiub" or not (np.isfinite(labels) & (labels == labels // 1)).all():
+        raise BadDataError("regions must be integer labels, which are whole numbers")
+    return Regions(labels.astype(np.int64), {}, np.zeros(labels.shape, bool), "array")
 
-    Parcels whose names or table give their networks are grouped, as the command does.
-    """
-    if not is_image(given):
-        inside = np.ones(masker.domain.size, bool)
-        return Labels(_from_array(given, masker, "labels"), {}, masker), inside
-    (labels, names, masker), atlas = read_atlas(given, masker, "labels", bilateral=True)
-    if grouped := network_names(atlas, names):
-        numbers = {name: n for n, name in enumerate(dict.fromkeys(grouped.values()), 1)}
-        parcels, index = np.unique(labels, return_inverse=True)
-        labels = np.array([numbers.get(grouped.get(n, ""), 0) for n in parcels.tolist()])[index]
-        names = {number: name for name, number in numbers.items()}
-    return Labels(labels, names, masker), labels > 0
+
+def anatomy_of(regions: Regions, masker: Masker) -> Anatomy:
+    """Give the names for a group's results: the caller's atlas, or else AAL in an MNI space."""
+    if regions.in_atlas.any():
+        return Anatomy.of(regions, masker.domain)
+    return find_anatomy(masker.domain, masker.space)
 
 
 def with_names(table: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
-    """Put each region's ``name`` beside its number, where there are names."""
-    if names:
-        table = table.copy()
-        table.insert(list(table).index("region") + 1, "name", table["region"].map(names))
+    """Put any names beside the regions: ``name`` for ``region``, ``name_a`` for ``region_a``."""
+    table = table.copy()
+    for column in [column for column in table if names and str(column).startswith("region")]:
+        name = column.replace("region", "name")
+        table.insert(list(table).index(column) + 1, name, table[column].map(names))
     return table
 
 
-def _from_array(given: Any, masker: Masker, name: str) -> np.ndarray:
+def labels_of_array(given: Any, masker: Masker | None, name: str) -> np.ndarray:
+    """Give the (elements,) labels of an array, which may also have the whole image's shape."""
+    if masker is None:
+        return np.asarray(given)
     labels, mask = masker.as_array(given, name), masker.domain.mask
     if labels.shape == mask.shape:
         return labels[mask]
     if labels.shape != (masker.domain.size,):
         raise BadDataError(
-            f"{name} must have one label for each of the mask's {masker}, or the shape "
+            f"{name} must have one label for each of the mask's {masker.domain}, or the shape "
             f"{mask.shape} of the whole image, but has shape {labels.shape}."
         )
     return labels

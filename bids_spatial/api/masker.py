@@ -12,9 +12,9 @@ from bids_spatial.api.meshes import with_mesh
 from bids_spatial.dataset.io.headers import check_orientation
 from bids_spatial.dataset.io.images import place_mask
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.brainordinates import CIFTI, Brainordinates
+from bids_spatial.geometry.brainordinates import CIFTI
 from bids_spatial.geometry.grid import UNORIENTED, Grid
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of, whole_brain
+from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.surface_io.files import surface_bytes
 
@@ -44,7 +44,7 @@ class Masker:
         """Give the whole of an image, without the medial wall."""
         grid = with_mesh(image, mesh) if needs_mesh else image.grid
         check_orientation(image.name, grid)
-        return cls(domain_of(whole_brain(grid), grid), True, image.space, image.poly_mesh)
+        return cls(domain_of(grid.whole_brain, grid), True, image.space, image.poly_mesh)
 
     @classmethod
     def of(
@@ -66,13 +66,6 @@ class Masker:
     def grid(self) -> AnyGrid:
         return self.domain.grid
 
-    def __str__(self) -> str:
-        grid = self.grid
-        vertices = (
-            "grayordinates" if isinstance(grid, Brainordinates) and grid.volume else "vertices"
-        )
-        return f"{self.domain.size:,} {'voxels' if isinstance(grid, Grid) else vertices}"
-
     def check_geometry(self, affine: Any, voxel_size: VoxelSize | None) -> None:
         """Refuse arguments that contradict the header."""
         grid = self.grid
@@ -80,7 +73,7 @@ class Masker:
             if given is None:
                 continue
             value = as_affine(given) if name == "affine" else _as_size(given)
-            if not isinstance(grid, Grid) or not np.allclose(value, getattr(grid, name), atol=1e-2):
+            if grid.affine is None or not np.allclose(value, getattr(grid, name), atol=1e-2):
                 raise BadDataError(f"{name} contradicts the image ({grid}). Leave it out.")
 
     def require_size(self, what: str) -> None:
@@ -104,8 +97,7 @@ class Masker:
 
     def as_array(self, given: Any, name: str) -> np.ndarray:
         """Take an array, unless it could be in either of two orders."""
-        grid = self.grid
-        if isinstance(grid, Brainordinates) and (np.diff(grid.rows) < 0).any():
+        if not self.grid.in_file_order:
             raise BadDataError(f"Give {name} as a CIFTI image too, since an array has no order.")
         return np.asarray(given)
 

@@ -1,26 +1,27 @@
 """Measure and test functional networks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_spatial.api.images import Images, holds_images, is_image, open_image, open_images
-from bids_spatial.api.labels import read_networks
+from bids_spatial.api.maps import as_complete_maps, check_complete, complete_elements
 from bids_spatial.api.masker import Masker
+from bids_spatial.api.network_sets import read_networks
+from bids_spatial.api.network_tests import NetworkValidation, Prepared, TaskMaps, painted
 from bids_spatial.api.public import public
-from bids_spatial.api.stacking import complete_elements, first_of, group_maps, stack
-from bids_spatial.api.wrapped import ImageResult
-from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.volume import Volume
-from bids_spatial.models import networks as models
+from bids_spatial.api.results import Held, ImageResult
+from bids_spatial.api.stacking import first_of, stack
+from bids_spatial.errors import BadDataError, require
+from bids_spatial.models.networks import autocorrelation
 from bids_spatial.models.networks.excess import N_MOVES
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MoranResult(ImageResult, models.MoranResult):
+@dataclass(frozen=True, eq=False, repr=False)
+class MoranResult(ImageResult):
     """The result of `moran`.
 
     Attributes
@@ -32,25 +33,23 @@ class MoranResult(ImageResult, models.MoranResult):
     contributions, percent : each network's part of I, and that as a percentage
     """
 
+    _estimate: autocorrelation.MoranResult
     _labels: np.ndarray
 
+    statistic = Held[float]()
+    expected = Held[float]()
+    variance = Held[float]()
+    z = Held[float]()
+    p_published = Held[float]()
+    networks = Held[np.ndarray]()
+    contributions = Held[np.ndarray]()
+    percent = Held[np.ndarray]()
+
     def _maps(self) -> Mapping[str, Any]:
-        return _painted(self._labels, contributions=self.contributions)
+        return painted(self._labels, contributions=self.contributions)
 
     def _summary(self) -> str:
         return f"I = {self.statistic:.3f} in {len(self.networks)} networks"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class NetworkValidation(ImageResult, models.NetworkValidation):
-    __doc__ = models.NetworkValidation.__doc__
-
-    def _maps(self) -> Mapping[str, Any]:
-        columns = {name: self.networks[name].to_numpy() for name in ("excess", "p", "q")}
-        return _painted(self.labels, **columns, contributions=self.contributions)
-
-    def _summary(self) -> str:
-        return f"{len(self.networks)} networks, excess {self.excess:.3f}, p = {self.p:.3g}"
 
 
 @public
@@ -81,7 +80,7 @@ def moran(values: Images, labels: Images, *, mask: "Images | None" = None) -> Mo
     [1, 2, 3, 4]
     """
     rows: Any = values
-    masker, names = None, dict[int, str]()
+    masker = None
     if holds_images(values):
         images = open_images(values, "values")
         masker = Masker.around(first_of(images), needs_mesh=False)
@@ -94,10 +93,17 @@ def moran(values: Images, labels: Images, *, mask: "Images | None" = None) -> Mo
         masker = Masker.of(mask)
     elif is_image(labels):
         raise BadDataError("With values as an array, give mask=, or labels as an array too.")
-    if masker:
-        rows, labels, names, masker = _in_networks(rows, labels, masker, holds_images(values))
-    result = models.moran(rows, np.asarray(labels))
-    return MoranResult._wrap(result, masker, _labels=np.asarray(labels), _names=names)
+    if masker is None:
+        return MoranResult(autocorrelation.moran(rows, labels := np.asarray(labels)), labels)
+    networks, masker = read_networks(labels, masker)
+    rows, keep = np.asarray(rows), networks.inside.copy()
+    if rows.shape[-1:] != keep.shape:
+        raise BadDataError(f"The maps have shape {rows.shape}, but the mask has {masker.domain}.")
+    if holds_images(values):
+        keep[keep] = complete = complete_elements(rows[..., keep])
+        check_complete(complete)
+    estimate = autocorrelation.moran(rows[..., keep], own := networks.labels[keep])
+    return MoranResult(estimate, own, _masker=masker.subset(keep), _names=networks.names)
 
 
 @public
@@ -119,8 +125,9 @@ def validate_networks(
     maps : as for `fit_st`; conditions may take the place of sessions
     mask : the voxels to use (default for images: those that every map covers)
     labels : networks that did not come from these maps: a label image, whose 0 is in no network
-        and whose Schaefer parcels are grouped by name; or an array, where 0 names one too.
-        By default Ward's method learns them on half of the subjects, and the rest are tested.
+        and whose Schaefer parcels are grouped by name; 4-D component maps; or an array, where 0
+        names one too. By default Ward's method learns them on half of the subjects, and the rest
+        are tested.
     seed : of the split and the null
     n_networks : clusters to learn (default: by the cubic clustering criterion)
     n_shifts : how often the labels are moved for the null
@@ -141,40 +148,22 @@ def validate_networks(
     >>> test = bs.validate_networks(maps, labels="atlas.nii.gz", n_shifts=39)
     >>> test.to_image("excess").to_filename("excess.nii.gz")
     """
-    data, masker = group_maps(maps, mask, mesh, 1, affine)
-    if masker is None:
-        raise BadDataError("An array needs a mask. Give one, or give the maps as images.")
-    data, own, names, masker = _in_networks(data, labels, masker, holds_images(maps))
-    domain = masker.domain if masker.placed else Volume.from_mask(masker.domain.mask)
-    result = models.validate_networks(
-        data, domain, own, seed, n_networks=n_networks, n_shifts=n_shifts
-    )
-    networks = result.networks
-    if names:
-        networks = networks.assign(name=networks.index.map(names))[["name", *networks]]
-    return NetworkValidation._wrap(result, masker, networks=networks, _names=names)
-
-
-def _in_networks(
-    data: Any, given: Any, masker: Masker, from_images: bool
-) -> tuple[np.ndarray, Any, dict[int, str], Masker]:
-    """Keep the elements that are in a network and, in images, have data."""
-    data, labels, names = np.asarray(data), None, {}
-    keep = np.ones(masker.domain.size, bool)
-    if given is not None:
-        (labels, held, masker), keep = read_networks(given, masker)
-        names = dict(held)
-    if from_images:
-        keep[keep] = complete_elements(data if keep.all() else data[..., keep])
-    if keep.all():
-        return data, labels, names, masker
-    if data.shape[-1:] != keep.shape:
-        raise BadDataError(f"The maps have shape {data.shape}, but the mask has {masker}.")
-    return data[..., keep], None if labels is None else labels[keep], names, masker.subset(keep)
-
-
-def _painted(labels: np.ndarray, **columns: np.ndarray) -> dict[str, np.ndarray]:
-    """Give each voxel its network's values. Networks named by text are numbered from 1."""
-    index = np.unique(labels, return_inverse=True)[1]
-    numbers = labels.astype(int) if labels.dtype.kind in "biuf" else index + 1
-    return {"labels": numbers, **{name: values[index] for name, values in columns.items()}}
+    require(n_shifts >= 1, "n_shifts must be at least 1", n_shifts)
+    data = as_complete_maps(maps, mask, mesh, affine=affine)
+    if np.isinf(data.values).any():
+        raise BadDataError("maps holds infinity; take those voxels out of the mask")
+    if labels is None:
+        if len(data.values) < 2:
+            raise BadDataError("learning networks takes at least 2 subjects; give labels instead")
+        task = TaskMaps([data], seed)
+        networks = task.learn(n_networks)
+    elif n_networks is not None:
+        raise BadDataError("n_networks is for learned networks; leave out either it or labels")
+    else:
+        networks, masker = read_networks(labels, data.place)
+        task = TaskMaps([replace(data, masker=masker)], seed)
+        networks = networks.subset(data.complete)
+    (result,) = task.test([Prepared.of(networks, task.masker, n_shifts, seed)])
+    if np.isnan(result.statistic):
+        raise BadDataError("the mean maps are the same in every voxel, so Moran's I is undefined")
+    return result

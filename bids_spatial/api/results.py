@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -17,13 +18,19 @@ Value = TypeVar("Value")
 
 
 class Held(Generic[Value]):
-    """An attribute that a result shows of the ``_estimate`` that it holds, under the same name."""
+    """An attribute that a result shows of the ``_estimate`` that it holds.
+
+    It has the same name there, unless a dotted ``path`` leads to it.
+    """
+
+    def __init__(self, path: str = "") -> None:
+        self._path = path
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+        self._read = attrgetter(f"_estimate.{self._path or name}")
 
     def __get__(self, result: Any, owner: type) -> Value:
-        return getattr(result._estimate, self._name)
+        return self._read(result)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,12 +85,12 @@ class ImageResult:
         if values.shape[-domain.mask.ndim :] == domain.mask.shape:
             values = values[..., domain.mask]
         if values.ndim not in (1, 2) or values.shape[-1] != domain.size:
-            raise BadDataError(f"Values of shape {values.shape} do not fit {self._masker}.")
+            raise BadDataError(f"Values of shape {values.shape} do not fit {self._masker.domain}.")
         names = self._names if kind in ("region", "labels", "classes") else None
         return self._masker.to_image(values, kind.partition("_")[0] in ("p", "q"), names)
 
     def __repr__(self) -> str:
         names = self.map_names
         listed = ", ".join(names[:_MAX_LISTED]) + ", ..." * (len(names) > _MAX_LISTED)
-        maps = f"; {self._masker}; to_image: {listed}" if names else ""
+        maps = f"; {self._masker.domain}; to_image: {listed}" if self._masker else ""
         return f"<{type(self).__name__}: {self._summary()}{maps}>"

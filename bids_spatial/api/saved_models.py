@@ -4,16 +4,18 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bids_spatial.api.masker import as_affine
+from bids_spatial.api.bspm import BspmModel
+from bids_spatial.api.labels import unnamed_regions
+from bids_spatial.api.masker import Masker, as_affine
 from bids_spatial.derivatives.formats import arrays_bytes, json_bytes
 from bids_spatial.errors import BadDataError, MissingInputError
-from bids_spatial.models.prediction import BspmModel
+from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.prediction.storage import from_arrays, from_version_1, to_arrays
 
 FORMAT_VERSION = 2
@@ -47,7 +49,8 @@ class Origin:
 def model_bytes(model: BspmModel, origin: Origin) -> bytes:
     """Encode the file."""
     header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
-    return arrays_bytes(header | {"origin": json_bytes(asdict(origin)).decode()} | to_arrays(model))
+    header["origin"] = json_bytes(origin).decode()
+    return arrays_bytes(header | to_arrays(model._estimate))
 
 
 def load_with_origin(path: Path) -> tuple[BspmModel, Origin]:
@@ -71,7 +74,7 @@ def load_with_origin(path: Path) -> tuple[BspmModel, Origin]:
             arrays = from_version_1(arrays) if version == 1 else arrays
             for affine in (arrays.get("affine", np.eye(4)), origin.affine or np.eye(4)):
                 as_affine(affine)
-            return from_arrays(arrays), origin
+            return _placed(arrays, origin), origin
     except _FAULTS as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise BadDataError(
@@ -82,3 +85,14 @@ def load_with_origin(path: Path) -> tuple[BspmModel, Origin]:
         f"The model {path} has format version {version}, and this release reads up to "
         f"{FORMAT_VERSION}. Upgrade bids-spatial."
     )
+
+
+def _placed(arrays: Mapping[str, np.ndarray], origin: Origin) -> BspmModel:
+    """A model's own grid only sizes its kernels; the origin says where a volume lies."""
+    model = from_arrays(arrays)
+    domain = (
+        Volume.from_mask(model.mask, np.array(origin.affine)) if origin.affine else model.domain
+    )
+    placed = bool(origin.affine) or domain.grid.affine is None
+    masker = Masker(domain, placed, origin.entities.get("space"))
+    return BspmModel(model, unnamed_regions(model.regions), _masker=masker)

@@ -1,122 +1,180 @@
-"""Fit and test the spatio-temporal group model."""
+"""Fit the spatio-temporal group model, and test it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, wraps
-from inspect import signature
-from typing import Any, Concatenate
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bids_spatial.api.images import Images, is_image
-from bids_spatial.api.labels import read_regions, with_names
+from bids_spatial.api.group_tests import SpatiotemporalTest
+from bids_spatial.api.images import Images
+from bids_spatial.api.labels import anatomy_of, read_regions, with_names
+from bids_spatial.api.maps import MIN_COVERAGE, Maps, as_maps
 from bids_spatial.api.masker import Masker
-from bids_spatial.api.public import Arguments, public
-from bids_spatial.api.stacking import group_maps
-from bids_spatial.api.wrapped import ImageResult
+from bids_spatial.api.public import public
+from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.volume import Volume
-from bids_spatial.models import spatiotemporal as models
-
-_FIRST = ("effect", "z", "p_tfce", "p_fwe", "q_fdr")
+from bids_spatial.geometry.anatomy import Anatomy
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.regions import Regions
+from bids_spatial.models.spatiotemporal.contrasts import make_design
+from bids_spatial.models.spatiotemporal.fit import Fit, fit_model
+from bids_spatial.models.spatiotemporal.inference import Settings, run_test
+from bids_spatial.models.spatiotemporal.sample import as_sample
+from bids_spatial.tasks import Mapper, Progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpatiotemporalTest(ImageResult, models.SpatiotemporalTest):
-    __doc__ = models.SpatiotemporalTest.__doc__
+class SpatiotemporalFit(ImageResult):
+    """The fitted model. It refers to the maps that it was given, so leave those unchanged.
 
-    def tdp(self, voxels: Images) -> float:
-        """Bound from below the share of true effects in a set of voxels.
+    Attributes
+    ----------
+    parameters : DataFrame
+        A row for each group and region: ``group``, ``region``, ``rho``, ``xi``, ``phi2``,
+        ``spatial_corr``, ``temporal_corr``, the ML or REML criterion ``loglik`` without its
+        term in ln(2 pi), and the numbers of ``voxels`` and of ``subjects`` with every session.
+        With one session, ``xi`` and ``temporal_corr`` are NaN.
+    groups : the groups, in the order that weights follow; ``("all",)`` if none were given
+    covariates : the covariates' names
+    estimator : ``reml`` or ``ml``
+    """
 
-        With 95% confidence this holds for all sets at once, so they may be chosen from the results.
+    _estimate: Fit
+    _data: Maps
+    _regions: Regions
+    _refit: Callable[[Maps, Regions], "SpatiotemporalFit"]
+
+    groups = Held[tuple[Any, ...]]("sample.groups")
+    estimator = Held[str]()
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return with_names(self._estimate.parameters, self._names)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(self._estimate.sample.covariates)
+
+    @public
+    def test(
+        self,
+        sessions: Any = None,
+        n_permutations: int = 5000,
+        seed: int = 0,
+        *,
+        groups: Any = None,
+        covariate: str | int | None = None,
+        alternative: str = "two-sided",
+        mask: Any = None,
+        domain: Domain | None = None,
+        cluster_p: float = 0.001,
+        prior_df: float = 15.0,
+        resampling: str = "auto",
+        mapper: Mapper = map,
+        progress: Progress | None = None,
+    ) -> SpatiotemporalTest:
+        """Test a weighted sum of the sessions, in every voxel and region.
+
+        Without ``groups`` or ``covariate``, the effect is the mean of that sum over all subjects,
+        whether or not the model has groups. Every test allows for the model's groups and
+        covariates, and uses each subject who has the sessions whose weight is not zero.
 
         Parameters
         ----------
-        voxels : a mask image, or (voxels,) booleans in the order of `voxels`
+        sessions : (sessions,) weights, such as ``[-1, 1]`` for a change; default: their mean.
+            ``"trend"`` is the slope over time, and ``"differ"`` any difference among the sessions.
+            Those two use whichever sessions a subject has, if there are two or more.
+        n_permutations : number of sign flips; all are taken if there are no more than that.
+            0 gives only effects, z, regional p and the published tests.
+        seed : seed of the flips
+        groups : weights in the order of `groups`, or by name, as in
+            ``{"patient": 1, "control": -1}``; or ``"differ"``, which is the second group minus
+            the first, or any difference among three or more
+        covariate : name or position of a covariate: tests its slope, or whether its levels differ;
+            with ``groups``, whether that differs between them. One that varies between sessions
+            has the parts ``<name>_between`` and ``<name>_within``; in a test of change, its bare
+            name means the latter, unless that is confounded with the visit.
+        alternative : ``two-sided``, ``greater`` or ``less``; omnibus tests have no side
+        mask : for a fit to images, a smaller mask to test and correct within. For a fit to arrays,
+            the voxels in the order of ``volume[mask]``; without it there is no TFCE, cluster mass
+            or discovery bound, and variances are pooled by region, not locally.
+        domain : where the maps lie, in place of a mask
+        cluster_p : the voxel-level p at which clusters form
+        prior_df : degrees of freedom ``d0`` given to the pooled variance, whose weight is
+            ``d0 / (d0 + df)``; 0 gives the plain t
+        resampling : ``auto`` flips signs, and corrects the statistic for skew unless ``prior_df``
+            is 0; ``flips`` leaves that correction out; ``bootstrap`` resamples the subjects
+        mapper : runs the blocks of flips, as the built-in ``map`` does
+        progress : told the blocks done, and their total
 
         Returns
         -------
-        The true discovery proportion, from 0 to 1.
+        `SpatiotemporalTest`
 
         References
         ----------
-        Andreella et al. (2023).
+        Smith and Nichols (2009); Nichols and Holmes (2002); Derado, Bowman and Kilts (2010).
 
         Examples
         --------
-        >>> test = bs.fit_st(maps).test([-1, 1], n_permutations=99)
-        >>> share = test.tdp(test.voxels["z"] > 2)
+        >>> st = bs.fit_st(maps, groups=["control", "patient"] * 5)
+        >>> interaction = st.test([-1, 1], groups={"patient": 1, "control": -1}, n_permutations=99)
+        >>> interaction.to_image("p_tfce").to_filename("p.nii.gz")
         """
-        if self._masker and (is_image(voxels) or np.ndim(voxels) == 3):  # type: ignore[arg-type]
-            voxels = self._masker.read_mask(voxels, "voxels")[self._masker.domain.mask]
-        return super().tdp(np.asarray(voxels))
+        settings = Settings(n_permutations, seed, alternative, cluster_p, prior_df, resampling)
+        fit = self if mask is None else self._within(mask)
+        if fit._masker and not domain and (n_permutations or mask is not None):
+            domain = fit._masker.domain
+        design = make_design(fit._estimate.sample, sessions, groups, covariate)
+        estimate = run_test(fit._estimate, *design, settings, domain, mapper, progress)
+        return SpatiotemporalTest(
+            estimate, fit._data, fit._anatomy, _masker=fit._masker, _names=fit._names
+        )
 
-    def _maps(self) -> Mapping[str, Any]:
-        return {name: self.voxels.get(name) for name in (*_FIRST, *self.voxels)}
+    @public
+    def bootstrap(self, n_resamples: int = 200, seed: int = 0) -> pd.DataFrame:
+        """Give `parameters` with ``spatial_corr_se`` and ``temporal_corr_se``.
 
-    def _summary(self) -> str:
-        column, method = ("p_tfce", "TFCE") if "p_tfce" in self.voxels else ("p_fwe", "maximum")
-        found = f"{np.sum(self.voxels[column] <= 0.05):,} at family-wise p <= 0.05 ({method})"
-        return f"{len(self.subjects)} subjects, {found if len(self.null) else 'no permutations'}"
+        These are standard deviations over refits to whole subjects, resampled within each group.
 
+        Returns
+        -------
+        A copy of `parameters`, with the two further columns.
 
-def _on_images(
-    test: Callable[Concatenate[Any, Arguments], models.SpatiotemporalTest],
-) -> Callable[Concatenate[Any, Arguments], SpatiotemporalTest]:
-    """Let the model's test take and give images. Its arguments and their defaults stay its own."""
-
-    @wraps(test)
-    def wrapped(fit: "SpatiotemporalFit", /, *args: Any, **kwargs: Any) -> SpatiotemporalTest:
-        call = signature(test).bind(fit, *args, **kwargs)
-        call.apply_defaults()
-        mask, masker = call.arguments["mask"], fit._masker
-        if mask is not None and masker and masker.placed:
-            call.arguments["self"] = fit = fit._within(mask)
-            masker = fit._masker
-        elif mask is not None:
-            masker = Masker.of(mask)
-        # Bare arrays keep their unit of one voxel.
-        if masker and (mask is not None or call.arguments["n_permutations"]):
-            domain = masker.domain if masker.placed else Volume.from_mask(masker.domain.mask)
-            call.arguments.update(mask=None, domain=call.arguments["domain"] or domain)
-        return _described(test(*call.args, **call.kwargs), masker, fit._names)
-
-    return public(wrapped)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SpatiotemporalFit(ImageResult, models.SpatiotemporalFit):
-    __doc__ = models.SpatiotemporalFit.__doc__
-
-    _data: Any
-    _regions: np.ndarray
-    _refit: Callable[[Any, Any], models.SpatiotemporalFit]
-
-    test = _on_images(models.SpatiotemporalFit.test)
+        Examples
+        --------
+        >>> table = bs.fit_st(maps).bootstrap(100)
+        """
+        return with_names(self._estimate.bootstrap(n_resamples, seed), self._names)
 
     def _within(self, mask: Any) -> "SpatiotemporalFit":
-        """Give the fit of the voxels in a mask, as for a small-volume correction."""
-        assert self._masker
+        """Give the fit of the voxels in a mask. For bare arrays, the mask says where they lie."""
+        if not (self._masker and self._masker.placed):
+            return replace(self, _masker=Masker.of(mask))
         keep = self._masker.read_mask(mask)[self._masker.domain.mask]
-        if keep.all():
-            return self
         if not keep.any():
             raise BadDataError("The mask holds none of the voxels that were fitted.")
-        data = np.asarray(self._data)[..., keep]
-        return _fit(self._refit, data, self._regions[keep], self._masker.subset(keep), self._names)
+        if keep.all():
+            return self
+        return self._refit(self._data.subset(keep), self._regions.subset(keep))
+
+    @cached_property
+    def _anatomy(self) -> Anatomy | None:
+        masker = self._masker
+        return anatomy_of(self._regions, masker) if masker and masker.placed else None
 
     def _maps(self) -> Mapping[str, Any]:
-        index = np.unique(self._regions, return_inverse=True)[1]
-        maps = {"region": self._regions.astype(int)}
+        index, maps = self._estimate.sample.region_of, {"region": self._regions.labels}
         for name in ("spatial_corr", "temporal_corr"):
             by_group = self.parameters[name].to_numpy().reshape(len(self.groups), -1)[:, index]
             maps[name] = by_group[0] if len(self.groups) == 1 else by_group
         return maps
 
     def _summary(self) -> str:
-        subjects, sessions = self._sample.present.shape
-        parts = [f"{subjects} subjects x {sessions}", f"{len(self._sample.labels)} regions"]
+        sample = self._estimate.sample
+        parts = ["{} subjects x {}".format(*sample.present.shape), f"{len(sample.labels)} regions"]
         parts += [f"groups {', '.join(map(str, self.groups))}"] * (len(self.groups) > 1)
         parts += [f"covariates {', '.join(self.covariates)}"] * bool(self.covariates)
         return ", ".join(parts)
@@ -124,8 +182,8 @@ class SpatiotemporalFit(ImageResult, models.SpatiotemporalFit):
 
 @public
 def fit_st(
-    maps: Images,
-    regions: "Images | None" = None,
+    maps: "Images | Maps",
+    regions: "Images | Regions | None" = None,
     groups: Any = None,
     covariates: Any = None,
     estimator: str = "reml",
@@ -135,7 +193,7 @@ def fit_st(
     min_voxels: int = 20,
     blocks: Any = None,
     times: Any = None,
-    min_coverage: float = 0.8,
+    min_coverage: float = MIN_COVERAGE,
 ) -> SpatiotemporalFit:
     """Fit the spatio-temporal model to subjects' maps, ready for group tests. Nothing is smoothed.
 
@@ -173,54 +231,16 @@ def fit_st(
     >>> change = st.test([-1, 1], n_permutations=99)
     >>> change.to_image("p_tfce").to_filename("p.nii.gz")
     """
-    data, masker = group_maps(maps, mask, mesh, min_coverage)
-    names: Mapping[int, str] = {}
-    if masker:
-        regions, names, masker = read_regions(regions, masker)
-    elif regions is None or is_image(regions):
-        raise BadDataError("With maps as an array, give mask=, or regions as (voxels,) labels.")
+    data = as_maps(maps, mask, mesh, min_coverage)
+    regions, masker = read_regions(regions, data.masker)
+    data = replace(data, masker=masker)
+    sample = as_sample(data.values, regions.labels, groups, covariates, blocks, times, min_coverage)
     design = {"groups": groups, "covariates": covariates, "blocks": blocks, "times": times}
     settings: dict[str, Any] = {
         "estimator": estimator,
         "min_voxels": min_voxels,
         "min_coverage": min_coverage,
     }
-    return _fit(partial(models.fit_st, **design, **settings), data, regions, masker, names)
-
-
-def _fit(
-    model: Callable[[Any, Any], models.SpatiotemporalFit],
-    data: Any,
-    regions: Any,
-    masker: Masker | None,
-    names: Mapping[int, str],
-) -> SpatiotemporalFit:
-    fit = model(data, regions)
-    kept = {"_data": data, "_regions": np.asarray(regions), "_refit": model, "_names": names}
-    return SpatiotemporalFit._wrap(
-        fit, masker, parameters=with_names(fit.parameters, names), **kept
-    )
-
-
-def _described(
-    test: models.SpatiotemporalTest, masker: Masker | None, names: Mapping[int, str]
-) -> SpatiotemporalTest:
-    """Name the regions, and say where each cluster peaks."""
-    if masker and masker.placed and test.clusters is not None and test.tfce_clusters is not None:
-        peaks = partial(_with_peaks, test.voxels, masker, names)
-        test = replace(
-            test,
-            clusters=peaks(test.clusters, "cluster"),
-            tfce_clusters=peaks(test.tfce_clusters, "tfce_cluster"),
-        )
-    regions = with_names(test.regions, names)
-    return SpatiotemporalTest._wrap(test, masker, regions=regions, _names=names)
-
-
-def _with_peaks(
-    voxels: pd.DataFrame, masker: Masker, names: Mapping[int, str], table: pd.DataFrame, column: str
-) -> pd.DataFrame:
-    rows = voxels["z"].abs().groupby(voxels[column]).idxmax()[table["cluster"]].to_numpy(int)
-    x, y, z = masker.domain.coordinates[rows].T
-    at_peak = {"peak": voxels["z"].to_numpy()[rows], "region": voxels["region"].to_numpy()[rows]}
-    return with_names(table.assign(x=x, y=y, z=z, **at_peak), names)
+    refit = partial(fit_st, **design, **settings)
+    estimate = fit_model(sample, estimator, min_voxels)
+    return SpatiotemporalFit(estimate, data, regions, refit, _masker=masker, _names=regions.names)

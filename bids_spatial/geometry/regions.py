@@ -1,7 +1,7 @@
 """Regions of a domain."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,10 @@ class Regions:
     names: Mapping[int, str]
     in_atlas: np.ndarray
     source: str
+
+    def subset(self, keep: np.ndarray) -> "Regions":
+        """Give those of the elements where the (elements,) bool ``keep`` is true."""
+        return replace(self, labels=self.labels[keep], in_atlas=self.in_atlas[keep])
 
 
 @dataclass(frozen=True, eq=False)

@@ -199,7 +199,7 @@ class Surface(Domain):
         return {"area_mm2": area, "structure": structure, "vertex": vertex, **columns}
 
 
-ImageDomain = Volume | Surface
+ImageDomain = Domain
 """A domain that is part of a file's grid, so that ``values[domain.mask]`` are its elements."""
 
 

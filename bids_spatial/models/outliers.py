@@ -26,17 +26,18 @@ class MapSimilarity:
     outlying: np.ndarray
 
 
-def compare_maps(maps: np.ndarray) -> MapSimilarity:
-    """Compare (subjects, sessions, voxels) maps, a row at a time. Absent ones are NaN."""
+def compare_maps(maps: np.ndarray, complete: np.ndarray) -> MapSimilarity:
+    """Compare (subjects, sessions, voxels) maps on the ``complete`` voxels. Absent ones are NaN."""
     amplitude, correlation = np.full((2, *maps.shape[:2]), np.nan)
     outlying = np.zeros(maps.shape[:2], bool)
     for session in range(maps.shape[1]):
-        rows = np.flatnonzero(~np.isnan(maps[:, session, 0]))
-        total = sum(_unit(maps[row, session]) for row in rows)
+        rows = np.flatnonzero(~np.isnan(maps[:, session, complete.argmax()]))
+        total = sum(_unit(maps[row, session, complete]) for row in rows)
         for row in rows:
-            amplitude[row, session] = np.sqrt(np.mean(np.square(maps[row, session], dtype=float)))
+            values = maps[row, session, complete]
+            amplitude[row, session] = np.sqrt(np.mean(np.square(values, dtype=float)))
             if len(rows) > 1:
-                own = _unit(maps[row, session])
+                own = _unit(values)
                 correlation[row, session] = own @ _unit(total - own)
         if len(rows) >= _MIN_MAPS:
             size = np.log(np.maximum(amplitude[rows, session], np.finfo(float).tiny))

@@ -1,14 +1,15 @@
 """A level's findings in a few lines, for the console. The reports have them in full."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from statistics import median_low
 
 from bids_spatial.derivatives import Tree, read_records
-from bids_spatial.derivatives.outputs import activation, prediction
+from bids_spatial.derivatives.outputs import activation
 from bids_spatial.derivatives.outputs.group import STATUS_STEP
 from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
 from bids_spatial.entities import format_entities, without
 from bids_spatial.report import places, words
+from bids_spatial.report.group import networks, prediction, spatiotemporal
 from bids_spatial.report.results import Result
 
 
@@ -72,37 +73,4 @@ def _active(results: Sequence[Result]) -> str:
     return text
 
 
-def _tests(result: Result) -> Iterator[str]:
-    empty, bar = [], f"family-wise p <= {result.summary['level']:g}"
-    for name, test in result.summary["tests"].items():
-        if count := test.get("clusters_tfce", test["clusters_fwe"]):
-            size = (
-                f"{words.count(test['voxels_tfce'], 'voxel')} in " if "voxels_tfce" in test else ""
-            )
-            yield f"Test {name}: {size}{words.count(count, 'cluster')} ({bar})"
-        else:
-            empty.append(name)
-    if empty:
-        yield f"Test{'s' * (len(empty) > 1)} {words.listing(empty, 6)}: nothing at {bar}"
-
-
-def _networks(result: Result) -> Iterator[str]:
-    for kind, own in result.summary["networks"].items():
-        moran = f"Moran's I {words.number(own['statistic'])}"
-        yield f"Networks ({kind}, {own['n_networks']}): {moran}, {words.p_value(own['p'])}"
-
-
-def _prediction(result: Result) -> Iterator[str]:
-    summary, subjects = result.summary, result.table(prediction.SUBJECTS)
-    count = summary["scored"] or int(sum(subjects["status"] == "predicted"))
-    text = f"Prediction of {words.count(count, 'subject')}"
-    if summary["scored"]:
-        own = summary["scores"]["bspm"]
-        text += f": RMSE {words.number(own['relative_rmse'])} of the group mean's"
-        text += f", coverage {words.percent(own['coverage'])}"
-    if summary.get("tested"):
-        text += f"; unexpected change in {sum(subjects['clusters'] > 0)} of {summary['tested']}"
-    yield text
-
-
-_GROUP = {"st": _tests, "moran": _networks, "bspm": _prediction}
+_GROUP = {"st": spatiotemporal.findings, "moran": networks.findings, "bspm": prediction.findings}

@@ -25,7 +25,7 @@ def test_loading_changes_no_number(path, pet, pet_model, published):
         model.predict(pet.maps[30:33, 0], pet.covariates[30:33], 0.9, published=published)
         for model in (pet_model, loaded)
     )
-    np.testing.assert_equal(vars(after), vars(before))
+    np.testing.assert_equal(vars(after._estimate), vars(before._estimate))
     pd.testing.assert_frame_equal(loaded.correlations(), pet_model.correlations())
 
 
@@ -34,7 +34,7 @@ def test_loading_keeps_the_test_of_change(path, pet, pet_model):
         model.detect_change(*pet.maps[30], pet.covariates[30:31])
         for model in (pet_model, load_bspm(path))
     )
-    np.testing.assert_equal(vars(after), vars(before))
+    np.testing.assert_equal(vars(after._estimate), vars(before._estimate))
 
 
 def test_version_1_cannot_test_change_even_if_saved_again(path, pet):
@@ -58,7 +58,10 @@ def test_it_holds_no_individuals_map(path, pet):
 
 def test_a_model_of_very_few_is_not_saved(tmp_path, pet_model):
     with pytest.raises(BadDataError, match="give away"):
-        save_bspm(replace(pet_model, n_subjects=4), tmp_path / "model.npz")
+        save_bspm(
+            replace(pet_model, _estimate=replace(pet_model._estimate, n_subjects=4)),
+            tmp_path / "model.npz",
+        )
     assert not list(tmp_path.iterdir())
 
 

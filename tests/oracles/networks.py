@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from bids_spatial.errors import ConvergenceWarning
 from bids_spatial.geometry.volume import Volume
-from bids_spatial.models.networks import moran
+from bids_spatial.models.networks.autocorrelation import moran
 from bids_spatial.models.networks.excess import NetworkTest
 from bids_spatial.models.networks.ica import (
     count_components,

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
+from bids_spatial.derivatives.outputs.networks import SetSummary
 from bids_spatial.report.group.networks import _cautions, _forest
 
-SOUND = {"p": 0.01, "tested": ["sub"] * 6, "excess": 0.04, "excess_of_mean": None}
+SOUND = SetSummary(0.1, 0.01, 0.0, 7, 900, "atlas", False, 99, ["sub"] * 6, [], excess=0.04)
 
 
 @pytest.mark.parametrize(
@@ -19,7 +22,7 @@ SOUND = {"p": 0.01, "tested": ["sub"] * 6, "excess": 0.04, "excess_of_mean": Non
     ],
 )
 def test_a_pass_is_qualified_where_noise_alone_passes_too_often(change, resting, expected):
-    found = [expected in caution for caution in _cautions(SOUND | change, resting)]
+    found = [expected in caution for caution in _cautions(replace(SOUND, **change), resting)]
     assert found == [True] * bool(expected)
 
 

@@ -5,10 +5,15 @@ import json
 import nibabel as nib
 import numpy as np
 
+from bids_spatial.api import maps as group_maps
+from bids_spatial.api.masker import Masker
 from bids_spatial.cli.parser import parse
+from bids_spatial.dataset.group.design import GroupDesign
+from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.workflows.group.load import Loader
 from bids_spatial.workflows.group.maps import find_subject_maps
 from bids_spatial.workflows.group.plan import plan_studies
+from bids_spatial.workflows.group.study import Study
 from bids_spatial.workflows.runtime.context import Context
 
 SHAPE = (10, 11, 9)
@@ -61,3 +66,22 @@ class Maps:
     def study(self, *flags):
         (plan,) = self.plans(*flags)
         return Loader(self.context).load(plan)
+
+
+def build_study(values, domain, regions, sessions, entities, folder=None, settings=None, **design):
+    """A study of arrays, whose subjects are numbered from 01."""
+    subjects = tuple(f"{index + 1:02}" for index in range(len(values)))
+    present, design = ~np.isnan(values[:, :, 0]), {"groups": None, "covariates": {}} | design
+    design = GroupDesign(subjects, sessions, present, excluded={}, **design)
+    files = {
+        (sub, ses): SourceFile(
+            folder / f"sub-{sub}" / f"sub-{sub}_ses-{ses}.nii",
+            folder,
+            {"sub": sub, "ses": ses, **entities, "stat": "effect", "datatype": "func"},
+        )
+        for sub, ses in (design.cells if folder else ())
+    }
+    masker = Masker(domain, space=entities.get("space"))
+    maps = group_maps.Maps(values, group_maps.observations(subjects, sessions), masker)
+    sources = tuple(file.path for file in files.values())
+    return Study(entities, design, files, domain, regions, sources, settings or {}, maps)

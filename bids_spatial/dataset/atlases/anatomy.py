@@ -18,7 +18,6 @@ from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.surface import ImageDomain, Surface
-from bids_spatial.geometry.volume import Volume
 
 AAL, APARC = "AAL", "aparc+aseg"
 CEREBELLUM = "cerebellum"
@@ -67,8 +66,9 @@ def find_anatomy(
 
 def _in_mni(domain: ImageDomain, space: str | None) -> ImageDomain | None:
     """Give the same elements at their MNI coordinates, near which template meshes lie."""
-    if isinstance(domain, Volume):
-        return domain if in_mni_space(space, domain.grid) else None
+    if not isinstance(domain, Surface):
+        voxels = domain.grid.voxel_grid
+        return domain if voxels and in_mni_space(space, voxels) else None
     if not domain.cortices and domain.voxels:
         return domain if space == "fsLR" or in_mni_space(space, domain.voxels.grid) else None
     if not re.fullmatch(r"fsLR|fsaverage\d?", str(space)):

@@ -18,12 +18,17 @@ _YEAR_SECONDS = 365.25 * 86400
 
 @dataclass(frozen=True, eq=False)
 class GroupDesign:
-    """The subjects and sessions that remain, with their values as `Study` holds them.
+    """The subjects and sessions that remain, with their values.
 
     Attributes
     ----------
-    present : (subjects, sessions) bool
+    sessions : levels of the repeated factor, in order; ``("",)`` where the data have no sessions
+    present : (subjects, sessions) bool, which maps exist
+    groups : (subjects,) text labels, or None
+    covariates : (subjects, sessions) values of each covariate, float or else categorical text
     excluded : why each other map was left out
+    blocks : (subjects,) labels of related subjects, with None for the unrelated; or None
+    times : (subjects, sessions) of the visits, NaN where unknown; or None
     """
 
     subjects: tuple[str, ...]
@@ -34,6 +39,16 @@ class GroupDesign:
     excluded: Mapping[Visit, str]
     blocks: np.ndarray | None = None
     times: np.ndarray | None = None
+
+    @property
+    def group_of(self) -> list[str | None]:
+        """Each subject's group, which is None without groups."""
+        return [None] * len(self.subjects) if self.groups is None else list(map(str, self.groups))
+
+    @property
+    def block_count(self) -> int | None:
+        """How many blocks of related subjects there are, if blocks were given."""
+        return None if self.blocks is None else len(set(self.blocks) - {None})
 
     @property
     def cells(self) -> dict[Visit, tuple[int, int]]:

@@ -1,9 +1,11 @@
 """What the group level writes beside its analyses: the study, and what became of each analysis."""
 
+from dataclasses import dataclass
+
 from bids_spatial.derivatives.names import Output, statmap
 
 STUDY_STEP = "study"
-"""One for each study. Its summary has the counts, the session order and the subjects named."""
+"""One for each study, with a `StudySummary`."""
 STATUS_STEP = "analyses"
 """One for the latest command, without entities."""
 
@@ -59,3 +61,34 @@ ANALYSES = Output(
         "reason": "Why it was skipped, or how it failed",
     },
 )
+
+
+@dataclass(frozen=True)
+class StudySummary:
+    """Who is in a study, and what its maps cover. Records of the first release lack the last few.
+
+    Attributes
+    ----------
+    groups : the size of each
+    covariates : whether each is ``numeric`` or ``categorical``
+    voxels, complete_voxels : how many are tested, and how many of those every map covers
+    atlas, named_by : where the regions come from, and where the names of clusters do
+    """
+
+    subjects: int
+    sessions: tuple[str, ...]
+    subjects_per_session: list[int]
+    ordered_by: str
+    groups: dict[str, int] | None
+    covariates: dict[str, str]
+    exclusions: list[str]
+    outliers: list[str]
+    voxels: int
+    regions: int
+    atlas: str
+    share_in_atlas: float
+    complete_voxels: int | None = None
+    blocks: int | None = None
+    named_by: str | None = None
+    measure: str | None = None
+    units: str | None = None

@@ -1,5 +1,7 @@
 """What the network analysis writes. A task's files pool its contrasts and sessions."""
 
+from dataclasses import dataclass, field
+
 from bids_spatial.derivatives.names import Output
 
 REST_FORMAT = 1
@@ -39,9 +41,6 @@ TESTS = Output(
         "z_published": "z of the published test",
         "statistic_published": "The I of that test: for learned networks, on the subjects that "
         "made them",
-        "p_shift": "The same as p",
-        "p_replication": "n/a; kept for programs that read the first release's tables",
-        "p_nearness": "n/a, likewise",
         "explained": "The share of the variance that lies between networks",
         "explained_null": "Mean of that share under the spatial null",
         "n_networks": "Networks that have voxels",
@@ -124,9 +123,7 @@ TIME_POINTS = Output(
         "statistic": "Moran's I",
     },
 )
-LABELS = Output(
-    "dseg", ".nii.gz", "A set of networks, or the automatic parcels; 0 is outside them."
-)
+LABELS = Output("dseg", ".nii.gz", "A set of networks; 0 is outside them.")
 LABEL_NAMES = Output("dseg", ".tsv", LABELS.description)
 LABEL_DESC = {"atlas": "moranAtlas", "ward": "moranWard", "ica": "moranIca", "image": "moranImage"}
 """The ``desc`` of `LABELS` and `LABEL_NAMES` for each kind of networks."""
@@ -153,3 +150,34 @@ REST_SERIES = Output(
     "and time in volumes and times.",
     desc="rest",
 )
+
+
+@dataclass(frozen=True)
+class SetSummary:
+    """The pooled test of one set of networks. The first release's test had no excess."""
+
+    statistic: float | None
+    p: float | None
+    p_published: float | None
+    n_networks: int
+    voxels: int
+    source: str
+    from_mean: bool
+    shifts: int
+    tested: list[str]
+    learned_on: list[str]
+    excess: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    excess_of_mean: float | None = None
+    parcels: int | None = None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The sets of ``networks`` by kind, why any was ``left_out``, and the resting ``scans``."""
+
+    left_out: dict[str, str]
+    networks: dict[str, SetSummary] = field(default_factory=dict)
+    resting: bool = False
+    scans: int | None = None

@@ -4,12 +4,14 @@ A subject's maps go under the session that they predict, or under the baseline w
 has no such session. With groups, each model file and ICC map carries a ``group`` entity.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import PLACE_COLUMNS
 
 STEP = "bspm"
-"""Its summary has ``mode`` (fitted or applied), ``baseline``, ``follow_up``, ``level``, the
-``scores`` by predictor, counts of subjects, and each group's model under ``models``."""
 
 PREDICTORS = {
     "bspm": "BSPM, conditioned on the baseline, with calibrated limits",
@@ -188,3 +190,52 @@ TRACES = Output(
 MODEL = Output(
     "model", ".npz", "The fitted model, for --bspm-model. It holds no individual's maps", "bspm"
 )
+
+
+@dataclass(frozen=True)
+class ModelSummary:
+    """One group's model. A saved one has a ``file``, and a fitted one the figures of its fit.
+
+    ``covered`` is the share of a saved model's mask that the maps cover.
+    """
+
+    group: str | None
+    subjects: int
+    covariates: tuple[str, ...]
+    regions: int | None = None
+    rho: float | None = None
+    convergence: Mapping[str, Any] = field(default_factory=dict)
+    folds: int | None = None
+    median_icc: float | None = None
+    file: str | None = None
+    sessions: tuple[str, ...] = ()
+    covered: float | None = None
+
+
+@dataclass(frozen=True)
+class Score:
+    """One predictor's row of `SCORES`."""
+
+    rmse: float
+    relative_rmse: float | None
+    stpmse: float | None
+    coverage: float | None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The models, ``fitted`` or ``applied``, and how well they did.
+
+    ``subjects`` counts them by status. Those who have a follow-up are ``scored``, and ``tested``
+    for change unless the model is of format version 1.
+    """
+
+    mode: str
+    level: float
+    baseline: str
+    follow_up: str | None
+    models: list[ModelSummary]
+    subjects: dict[str, int]
+    scored: int
+    tested: int = 0
+    scores: dict[str, Score] = field(default_factory=dict)

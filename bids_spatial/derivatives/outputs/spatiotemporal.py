@@ -1,5 +1,7 @@
 """Files of the spatio-temporal model. Those of one test carry the entity ``test``."""
 
+from dataclasses import dataclass
+
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import PLACE_COLUMNS
 
@@ -130,3 +132,75 @@ NULL = Output(
         "those rows are raised to it; all are n/a if the observed maximum is below it too.",
     },
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestDetails:
+    """What was tested, how, and in whom. Records of the first release lack those with defaults.
+
+    Attributes
+    ----------
+    kind : how the sessions are weighted: mean, change, trend, sessions, session or custom
+    term : the part of the ``covariate`` that was tested
+    levels : those of a category that is tested. Of two, the effect is second minus first.
+    uncensored_draws : how many of the ``draws`` have their exact maximum of TFCE
+    """
+
+    description: str
+    kind: str | None = None
+    session_weights: tuple[float, ...] | str
+    group_weights: tuple[float, ...] | str | None
+    covariate: str | None
+    term: str | None = None
+    adjusted_for: tuple[str, ...]
+    confounded: tuple[str, ...] = ()
+    levels: list[str] | None = None
+    time_unit: str | None = None
+    blocks: int | None = None
+    pooling_fwhm: float | None = None
+    alternative: str
+    omnibus: bool
+    regional_method: str
+    resampling: str
+    skew_corrected: bool = False
+    draws: int
+    uncensored_draws: int | None = None
+    exhaustive: bool
+    cluster_threshold: float | None
+    subjects: list[str]
+    left_out: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestSummary(TestDetails):
+    """With the counts of what is significant, and the maxima to mark on the null distributions."""
+
+    voxels_tfce: int | None = None
+    clusters_tfce: int | None = None
+    voxels_fwe: int
+    voxels_fdr: int
+    clusters_fwe: int
+    regions_uncorrected: int
+    regions_fdr: int
+    regions_fwe: int
+    regions_published: int
+    max_statistic: float | None
+    max_tfce: float | None = None
+    max_cluster_mass: float
+
+    @property
+    def clusters(self) -> int:
+        """How many the recommended test finds: TFCE, or in the first release cluster mass."""
+        return self.clusters_fwe if self.clusters_tfce is None else self.clusters_tfce
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The tests by name, why any was skipped, and each group's median correlations."""
+
+    sessions: tuple[str, ...]
+    groups: tuple[str, ...]
+    level: float
+    tests: dict[str, TestSummary]
+    skipped_tests: dict[str, str]
+    median_correlations: dict[str, dict[str, float | None]]

@@ -41,11 +41,6 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
-def with_total(values: np.ndarray) -> np.ndarray:
-    """Append the sum over the last axis, which is the features': the pooled value."""
-    return np.concatenate([values, values.sum(axis=-1, keepdims=True)], axis=-1)
-
-
 @dataclass(frozen=True, eq=False)
 class MoranResult:
     """Moran's I, and its test against permutations of the voxels.

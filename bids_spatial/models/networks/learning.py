@@ -22,6 +22,11 @@ _DISTINCT = 2  # A criterion above this is usually read as a sign of clusters (S
 _COMPONENTS = 30
 
 
+def split_subjects(count: int, seed: int) -> np.ndarray:
+    """(count,) bool: a random half to test on, the larger one if the count is odd."""
+    return np.random.default_rng([seed, 0]).permutation(count) >= count // 2
+
+
 class Training:
     """What is kept of the subjects that networks are learned on.
 

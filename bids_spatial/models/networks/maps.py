@@ -63,7 +63,7 @@ class MapsTest:
         An absent map is NaN throughout. The maps are never stacked.
         """
         test, mean = self._test, np.zeros(len(columns))
-        present = [subject for subject, values in enumerate(maps) if not np.isnan(values[0])]
+        present = [row for row, values in enumerate(maps) if not np.isnan(values[columns[0]])]
         profiles = np.full((len(maps), len(test.partition.sizes)), np.nan)
         for subject in present:
             values = maps[subject][columns].astype(float)

@@ -33,16 +33,7 @@ _MEDIAN_POINTS = 4000  # enough to know a median within 2%
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """One subject's test.
-
-    Attributes
-    ----------
-    z : (voxels,) observed less predicted, over the sd of left-out subjects' errors
-    p_fwe : (voxels,) family-wise p
-    noise_ratio : the robust spread of ``z``, over a typical left-out subject's
-    p_noise : one-sided p of that ratio; a separate test
-    subjects : how many left-out subjects both were calibrated on
-    """
+    """One subject's test, which `bids_spatial.Change` describes."""
 
     z: np.ndarray
     p_fwe: np.ndarray

@@ -7,16 +7,12 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.domain import Domain
 from bids_spatial.models.prediction.change import Change
 from bids_spatial.models.prediction.comparators import Comparator, fit_comparators
-from bids_spatial.models.prediction.covariates import Coding, Covariates
+from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.model import BspmModel, Prediction, PredictiveModel
 from bids_spatial.models.prediction.posterior import (
-    DEFAULT_SWEEPS,
     PosteriorMeans,
     sample_posterior,
     solve_posterior,
@@ -35,31 +31,6 @@ from bids_spatial.tasks import Mapper
 # Each sweep factorises matrices of twice this size.
 MAX_REGIONS = 1200
 _Model = TypeVar("_Model", bound=PredictiveModel)
-
-
-def fit_bspm(
-    maps: np.ndarray,
-    domain: Domain,
-    regions: np.ndarray,
-    covariates: Covariates = None,
-    seed: int = 0,
-    *,
-    cross_borders: bool = False,
-    max_sweeps: int = DEFAULT_SWEEPS,
-) -> BspmModel:
-    """Fit the model to (subjects, 2, elements) maps, in regions of (elements,) labels."""
-    maps, voxels = np.asarray(maps), domain.size
-    if maps.shape[1:] != (2, voxels):
-        raise BadDataError(
-            f"maps must have shape (subjects, 2, {voxels}), with a baseline and a follow-up for "
-            f"each voxel of the mask, but has {maps.shape}."
-        )
-    coding = Coding.learn(covariates, len(maps))
-    sample = Sample(maps, np.arange(len(maps)), coding.encode(covariates, len(maps)))
-    # The matrices are too small to gain from threads, and one thread adds in one order.
-    with threadpool_limits(1):
-        layout = Layout.build(domain, _as_labels(regions, voxels), cross_borders)
-        return fit_model(sample, layout, coding, seed=seed, max_sweeps=max_sweeps)
 
 
 def fit_model(
@@ -136,18 +107,3 @@ def _assemble(
     reference = Reference(summary.mean, summary.unit, summary.design_mean, summary.design_unit)
     fitted = calibrate(sample, summary, layout.domain)
     return kind(layout.domain, len(sample), posterior, layout.partition, coding, reference, *fitted)
-
-
-def _as_labels(regions: np.ndarray, voxels: int) -> np.ndarray:
-    labels = np.asarray(regions)
-    if labels.shape != (voxels,):
-        raise BadDataError(
-            f"regions must have one label for each of the mask's {voxels} voxels, but has shape "
-            f"{labels.shape}."
-        )
-    if labels.dtype.kind not in "biuf" or not (np.isfinite(labels) & (labels // 1 == labels)).all():
-        raise BadDataError("regions must hold whole numbers.")
-    count = len(np.unique(labels))
-    if count > MAX_REGIONS:
-        raise BadDataError(f"BSPM takes at most {MAX_REGIONS} regions, not {count}.")
-    return labels.astype(np.int64)

@@ -84,19 +84,7 @@ class PredictiveModel:
         published: bool = False,
         covered: np.ndarray | None = None,
     ) -> Prediction:
-        """Predict follow-up maps.
-
-        Parameters
-        ----------
-        baseline : (subjects, voxels), or (voxels,) for one subject
-        covariates : as for `fit_bspm`, but a single value is the baseline's. A follow-up value
-            that is not given, or NaN, is taken to be the baseline's plus the training subjects'
-            mean change, and the limits widen by what that leaves unknown.
-        level : the share of voxels that the limits should hold
-        published : give the paper's prediction, in which alpha stays at its prior mean and the
-            limits rest on Z_g alone. They hold fewer voxels than ``level``.
-        covered : (voxels,) bool, where the baselines lack part of the mask. Results are NaN there.
-        """
+        """Predict from (subjects, voxels) or (voxels,) baselines. See `bids_spatial.BspmModel`."""
         given = np.asarray(baseline)
         voxels = self.domain.size
         if given.ndim not in (1, 2) or given.shape[-1] != voxels:
@@ -114,15 +102,7 @@ class PredictiveModel:
         *,
         covered: np.ndarray | None = None,
     ) -> Change:
-        """Test where one subject's follow-up differs from its prediction, with family-wise p.
-
-        The subject must not be among those whom the model was fitted to.
-
-        Parameters
-        ----------
-        baseline, follow_up : (voxels,)
-        covariates, covered : as for `predict`
-        """
+        """Test where one subject's (voxels,) follow-up differs from its prediction."""
         maps, shape = (np.asarray(baseline), np.asarray(follow_up)), (self.domain.size,)
         if any(values.shape != shape for values in maps):
             raise BadDataError(

@@ -22,12 +22,14 @@ class Sample:
     rows : (subjects,) indices into ``maps``
     design : (subjects, 2, columns) numeric covariates at baseline and follow-up
     pair : indices of the baseline and follow-up sessions
+    columns : (all voxels,) bool, those that are used; None for all
     """
 
     maps: np.ndarray
     rows: np.ndarray
     design: np.ndarray
     pair: tuple[int, int] = (0, 1)
+    columns: np.ndarray | None = None
     _blurs: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -36,13 +38,18 @@ class Sample:
     def __iter__(self) -> Iterator[np.ndarray]:
         """Yield a fresh (2, voxels) float64 array for each subject."""
         for row in self.rows:
-            yield self.maps[row, list(self.pair)].astype(np.float64, copy=False)
+            yield self.read(row).astype(np.float64, copy=False)
+
+    def read(self, row: int) -> np.ndarray:
+        """Copy the (2, voxels) values of any row of the maps."""
+        pair = self.maps[row, list(self.pair)]
+        return pair if self.columns is None else pair.compress(self.columns, axis=1)
 
     def blur(self, subject: int, domain: Domain, fwhms: tuple[float, ...]) -> np.ndarray:
         """(fwhms, 2, voxels) what smoothing adds to a subject's maps. Subsets share the work."""
         row = self.rows[subject]
         if row not in self._blurs:
-            pair = self.maps[row, list(self.pair)]
+            pair = self.read(row)
             pair = (pair - pair.mean(axis=1, keepdims=True)).astype(np.float32)
             self._blurs[row] = np.array([domain.smooth(pair, fwhm) for fwhm in fwhms]) - pair
         return self._blurs[row]

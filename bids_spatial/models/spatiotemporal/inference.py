@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bids_spatial.errors import BadDataError, warn
+from bids_spatial.errors import BadDataError, require, warn
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.inference import discovery, pvalues
 from bids_spatial.inference.resampling import Draws, draw_counts, draw_signs
 from bids_spatial.inference.tfce import Tfce
 from bids_spatial.models.spatiotemporal.contrasts import Adjustment
-from bids_spatial.models.spatiotemporal.covariance import Covariance
 from bids_spatial.models.spatiotemporal.design import ContrastDesign
+from bids_spatial.models.spatiotemporal.fit import Fit
 from bids_spatial.models.spatiotemporal.forms import make_forms
 from bids_spatial.models.spatiotemporal.null import Summaries, resample
 from bids_spatial.models.spatiotemporal.observed import Observed, observe_voxels
@@ -30,47 +30,33 @@ from bids_spatial.models.spatiotemporal.tables import Tester, spread
 from bids_spatial.tasks import Mapper, Progress
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+_RESAMPLINGS = ["auto", "flips", "bootstrap"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a test is carried out. These are arguments of `bids_spatial.SpatiotemporalFit.test`."""
+
+    n_permutations: int
+    seed: int
+    alternative: str
+    cluster_p: float
+    prior_df: float
+    resampling: str
+
+    def __post_init__(self) -> None:
+        side, count, kind = self.alternative, self.n_permutations, self.resampling
+        require(side in SIDES, f"alternative must be one of {list(SIDES)}", side)
+        require(kind in _RESAMPLINGS, f"resampling must be one of {_RESAMPLINGS}", kind)
+        is_whole = count >= 0 and float(count).is_integer()
+        require(is_whole, "n_permutations must be a whole number, 0 or more", count)
+        require(0 < self.cluster_p < 0.5, "cluster_p must lie between 0 and 0.5", self.cluster_p)
+        require(0 <= self.prior_df < np.inf, "prior_df must be finite, 0 or more", self.prior_df)
 
 
 @dataclass(frozen=True, eq=False)
-class SpatiotemporalTest:
-    """The result of `SpatiotemporalFit.test`.
-
-    Attributes
-    ----------
-    voxels : DataFrame
-        A row for each voxel, in the order of the maps: ``effect`` with its ``se`` and 95% limits
-        ``lower`` and ``upper``; ``z``, ``p``, ``q_fdr``, ``p_fwe``, ``p_published``, the
-        pooled-variance ``statistic`` and the ``region``. With a mask, also ``tfce`` and its
-        family-wise ``p_tfce``, ``p_cluster``, and the numbers ``cluster`` and ``tfce_cluster``
-        (0 for none). The p-values come from sign flips; z is the statistic on a normal scale.
-    regions : DataFrame
-        A row for each region, by label: ``region``, ``voxels``, the same nine columns, and ``df``.
-    clusters : DataFrame or None
-        With a mask: ``cluster``, ``voxels``, ``mass``, ``p_fwe`` and ``tdp``, by falling mass.
-        With 95% confidence, every cluster's share of true effects is at least its ``tdp``.
-    tfce_clusters : DataFrame or None
-        The connected sets with ``p_tfce`` <= 0.05, by falling size: ``cluster``, ``voxels``, the
-        smallest ``p_fwe``, and ``tdp``.
-    null : DataFrame
-        A row for each flip: ``max_statistic``, ``max_region_statistic``, ``max_cluster_mass`` and
-        ``max_tfce``. After 500 flips, a ``max_tfce`` below the 90th percentile of those is given
-        as that percentile; it is NaN if the observed maximum lies below it too.
-    blocks : the number of blocks and unrelated subjects, which were resampled whole
-    covariate, adjusted_for, confounded : the term that was tested, the other terms in the model,
-        and those left out because they could not be told from the visit or the groups
-    pooling_fwhm : width over which variances were pooled, in the domain's unit (voxels, for a
-        mask); NaN where they were pooled by region
-    subjects : (n,) indices of the subjects who took part
-    resampling : ``flips``, or ``bootstrap`` where resamples of subjects took their place
-    skew_corrected : whether the statistic and the limits allow for skewed subjects
-    exhaustive : whether the flips were all that there are
-    omnibus : whether several differences were tested at once. Then ``effect`` is the range of the
-        adjusted means, and z has no sign.
-    alternative : the side that was tested
-    regional_method : ``least squares``, or ``sandwich`` for unequal variances
-    cluster_threshold : the statistic beyond which voxels form clusters; NaN without a mask
-    """
+class Inference:
+    """One test's tables and facts, which `bids_spatial.SpatiotemporalTest` describes."""
 
     voxels: pd.DataFrame
     regions: pd.DataFrame
@@ -105,10 +91,11 @@ class SpatiotemporalTest:
         return float(self._bound.proportions(tested).sum() * tested.sum() / max(chosen.sum(), 1))
 
 
-def _draw(design: ContrastDesign, side: int, resampling: str, count: int, seed: int) -> Draws:
-    if resampling == "bootstrap":
-        return draw_counts(design.cells, count, seed)
-    draws = draw_signs(len(design.cells), count, side == 0, seed)
+def _draw(design: ContrastDesign, side: int, settings: Settings) -> Draws:
+    count = int(settings.n_permutations)
+    if settings.resampling == "bootstrap":
+        return draw_counts(design.cells, count, settings.seed)
+    draws = draw_signs(len(design.cells), count, side == 0, settings.seed)
     if draws.exhaustive and (least := 1 / (len(draws.multipliers) + 1)) > LEVEL:
         kind = "blocks" if len(design.cells) < len(set(design.subjects)) else "subjects"
         warn(f"With {len(design.cells)} {kind}, sign flips cannot give p below {least:.3g}.")
@@ -126,30 +113,27 @@ def _warn_of_untested(sample: Sample, observed: Observed) -> None:
 
 
 def run_test(
-    sample: Sample,
-    covariance: Covariance,
+    fit: Fit,
     design: ContrastDesign,
     adjustment: Adjustment,
-    *,
-    large: np.ndarray,
-    alternative: str,
-    n_permutations: int,
-    seed: int,
+    settings: Settings,
     domain: Domain | None,
-    cluster_p: float,
-    prior_df: float,
-    resampling: str,
     mapper: Mapper,
     progress: Progress | None,
-) -> SpatiotemporalTest:
-    """Carry out `SpatiotemporalFit.test`, whose arguments have been checked."""
-    alternative = "two-sided" if design.omnibus else alternative
+) -> Inference:
+    """Test a design in each voxel and region; with a ``domain``, by TFCE and cluster mass too."""
+    sample, prior_df = fit.sample, settings.prior_df
+    if domain:
+        size, flips = len(sample.region_of), settings.n_permutations
+        require(domain.size == size, f"mask must have {size} voxels", domain.size)
+        require(flips > 0, "clusters need at least 1 permutation", flips)
+    alternative = "two-sided" if design.omnibus else settings.alternative
     side = SIDES[alternative]
     observed, means, levels = observe_voxels(sample, design)
     _warn_of_untested(sample, observed)
-    draws = _draw(design, side, resampling, n_permutations, seed)
-    correct_skew = resampling == "auto" and prior_df > 0
-    tester, live = Tester(sample, covariance, design, side, draws, correct_skew), observed.live
+    draws = _draw(design, side, settings)
+    correct_skew = settings.resampling == "auto" and prior_df > 0
+    tester, live = Tester(sample, fit.covariance, design, side, draws, correct_skew), observed.live
     df, root, fwhm, tfce = tester.voxel_df(), np.sqrt(tester.count), np.nan, None
     if domain:
         domain = domain if live.all() else domain.subset(live)
@@ -163,7 +147,7 @@ def run_test(
     df += prior_df
     edge_p = pvalues.parametric_p(discovery.EDGES / root, tester.count, df, side)
     edge_p[0] = 1  # this bin holds the other tail too
-    threshold = pvalues.critical_value(cluster_p, tester.count, df, side) * root
+    threshold = pvalues.critical_value(settings.cluster_p, tester.count, df, side) * root
     asked = Summaries(side, edge_p, tfce, threshold if domain else np.nan)
     forms = make_forms(design, prior_df, observed.null_noise if correct_skew else None)
     statistics, null = resample(design, observed, pooling, forms, draws, asked, mapper, progress)
@@ -175,14 +159,14 @@ def run_test(
         columns, clusters, tfce_clusters = spatial_tests(statistics[1], null, asked, bound)
         voxels = voxels.assign(**{k: spread(v, live, fill) for k, (v, fill) in columns.items()})
     sandwich = needs_sandwich(design, observed.noise)
-    regions, region_maxima = tester.region_table(observed, means, levels, large, sandwich)
+    regions, region_maxima = tester.region_table(observed, means, levels, fit.large, sandwich)
     maxima = {
         "max_statistic": null.maxima,
         "max_region_statistic": region_maxima,
         "max_cluster_mass": null.masses,
         "max_tfce": null.tfce,
     }
-    return SpatiotemporalTest(
+    return Inference(
         voxels=voxels,
         regions=regions,
         clusters=clusters,

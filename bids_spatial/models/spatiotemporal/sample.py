@@ -9,37 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.entities import natural_key
-from bids_spatial.errors import BadDataError, warn
+from bids_spatial.errors import BadDataError, require, warn
 
 ONE_GROUP = "all"
 _CHUNK_VALUES = 2**21
-
-
-@dataclass(frozen=True, eq=False)
-class JoinedMaps:
-    """Maps that lie in two (subjects, sessions, voxels) arrays, which are too large to join.
-
-    ``in_first`` is a (voxels,) bool; each array keeps the order of its own voxels.
-    """
-
-    first: np.ndarray
-    second: np.ndarray
-    in_first: np.ndarray
-
-    def take(self, voxels: np.ndarray) -> np.ndarray:
-        """Give the (subjects, sessions, few) values."""
-        own, before = self.in_first[voxels], np.cumsum(self.in_first)[voxels]
-        if own.all():
-            return _take(self.first, before - 1)
-        values = np.empty((*self.first.shape[:2], len(voxels)), self.first.dtype)
-        values[:, :, own] = _take(self.first, before[own] - 1)
-        values[:, :, ~own] = _take(self.second, (voxels - before)[~own])
-        return values
-
-
-def _take(maps: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    # `take` is the quicker, but would copy the whole of a strided array first.
-    return maps.take(voxels, axis=2) if maps.flags.c_contiguous else maps[:, :, voxels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +21,7 @@ class Sample:
 
     Attributes
     ----------
-    maps : the caller's arrays, never copied whole
+    maps : (subjects, sessions, voxels) the caller's array, never copied whole
     present : (subjects, sessions) bool
     labels, sizes : (regions,) sorted labels, and their numbers of complete voxels
     region_of : (voxels,) index into ``labels``
@@ -61,7 +34,7 @@ class Sample:
     covariates : (subjects, sessions) float, or object for categories; NaN or None where unknown
     """
 
-    maps: JoinedMaps
+    maps: np.ndarray
     present: np.ndarray
     labels: np.ndarray
     sizes: np.ndarray
@@ -91,15 +64,17 @@ class Sample:
         self, subjects: np.ndarray, voxels: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield a few voxels at a time, with their (subjects, sessions, few) float64 values."""
-        step = max(1, _CHUNK_VALUES // self.present.size)
+        maps, step = self.maps, max(1, _CHUNK_VALUES // self.present.size)
         for start in range(0, len(voxels), step):
             some = voxels[start : start + step]
-            yield some, np.ascontiguousarray(self.maps.take(some)[subjects], dtype=float)
+            # `take` is the quicker, but would copy the whole of a strided array first.
+            values = maps.take(some, axis=2) if maps.flags.c_contiguous else maps[:, :, some]
+            yield some, np.ascontiguousarray(values[subjects], dtype=float)
 
 
 def as_sample(
-    maps: Any,
-    regions: Any,
+    maps: np.ndarray,
+    regions: np.ndarray,
     groups: Any,
     covariates: Any,
     blocks: Any,
@@ -107,10 +82,14 @@ def as_sample(
     min_coverage: float,
 ) -> Sample:
     """Check the arguments of `fit_st`."""
-    maps = maps if isinstance(maps, JoinedMaps) else _as_maps(maps)
+    require(0 < min_coverage <= 1, "min_coverage must lie above 0, up to 1", min_coverage)
+    if regions.shape != maps.shape[2:]:
+        raise BadDataError(
+            f"regions must have shape {maps.shape[2:]}, as maps do, not {regions.shape}"
+        )
     present, coverage = _coverage(maps)
     subjects, sessions = present.shape
-    labels, region_of = np.unique(_as_labels(regions, len(coverage)), return_inverse=True)
+    labels, region_of = np.unique(regions.astype(np.int64), return_inverse=True)
     complete, enough = np.flatnonzero(coverage == 1), coverage >= min_coverage - 1e-9
     if not enough.all():
         warn(
@@ -149,24 +128,10 @@ def levels_of(values: Any) -> list[Any]:
     return sorted(levels)
 
 
-def _as_maps(maps: Any) -> JoinedMaps:
-    maps = np.asarray(maps)
-    if maps.ndim == 2:
-        maps = maps[:, None, :]
-    if maps.ndim != 3 or maps.size == 0 or maps.dtype.kind not in "fiub":
-        raise BadDataError(
-            "maps must be numbers of shape (subjects, sessions, voxels), "
-            f"not {maps.dtype} of shape {maps.shape}"
-        )
-    return JoinedMaps(maps, maps[:, :, :0], np.ones(maps.shape[2], bool))
-
-
-def _coverage(maps: JoinedMaps) -> tuple[np.ndarray, np.ndarray]:
+def _coverage(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give which maps exist, and each voxel's share of the subjects who have any."""
-    present, lacking = np.zeros(maps.first.shape[:2], bool), np.zeros(len(maps.in_first))
-    places = np.concatenate([np.flatnonzero(maps.in_first), np.flatnonzero(~maps.in_first)])
-    for subject, parts in enumerate(zip(maps.first, maps.second, strict=True)):
-        values = np.hstack(parts)
+    present, lacking = np.zeros(maps.shape[:2], bool), np.zeros(maps.shape[2])
+    for subject, values in enumerate(maps):
         if (infinite := np.isinf(values).sum(axis=1)).any():
             raise BadDataError(
                 f"maps[{subject}, {infinite.argmax()}] is infinite in {infinite.max()} voxels. "
@@ -174,7 +139,7 @@ def _coverage(maps: JoinedMaps) -> tuple[np.ndarray, np.ndarray]:
             )
         gaps = np.isnan(values)
         present[subject] = ~gaps.all(axis=1)
-        lacking[places[gaps[present[subject]].any(axis=0)]] += 1
+        lacking += gaps[present[subject]].any(axis=0)
     return present, 1 - lacking / max(present.any(axis=1).sum(), 1)
 
 
@@ -191,15 +156,6 @@ def _as_times(times: Any, subjects: int, sessions: int) -> np.ndarray:
     if np.isinf(values).any():
         raise BadDataError("times holds an infinite value")
     return values
-
-
-def _as_labels(regions: Any, voxels: int) -> np.ndarray:
-    labels = np.asarray(regions)
-    if labels.shape != (voxels,):
-        raise BadDataError(f"regions must have shape ({voxels},), as maps do, not {labels.shape}")
-    if labels.dtype.kind not in "fiub" or not (np.isfinite(labels) & (labels == labels // 1)).all():
-        raise BadDataError("regions must be integer labels")
-    return labels.astype(np.int64)
 
 
 def _as_groups(groups: Any, subjects: int, what: str) -> tuple[tuple[Any, ...], np.ndarray]:

@@ -99,7 +99,7 @@ def _subject_links(tree: Tree) -> Iterator[Block]:
 
 
 def _subtitle(studies: Sequence[StudyResult], results: Sequence[Result]) -> str:
-    parts = [words.count(max(s.summary["subjects"] for s in studies), "subject")] if studies else []
+    parts = [words.count(max(s.summary.subjects for s in studies), "subject")] if studies else []
     for key, form in (("task", "task {}"), ("trc", "tracer {}"), ("space", "{} space")):
         if values := dict.fromkeys(r.entities[key] for r in results if key in r.entities):
             parts.append(form.format(words.listing(values, 4)))

@@ -33,7 +33,8 @@ def change(
     result: Result, study: StudyResult, subjects: pd.DataFrame, files: Mapping[str, Entities]
 ) -> Iterator[Block]:
     """Give the tests of the ``subjects`` who have one; ``files`` has their maps' entities."""
-    alpha, reference = 1 - result.summary["level"], int(subjects["reference_subjects"].min())
+    alpha = 1 - result.record.summary_as(outputs.Summary).level
+    reference = int(subjects["reference_subjects"].min())
     flagged = subjects[subjects["clusters"] > 0].sort_values("p_fwe")["participant_id"].tolist()
     yield Finding(
         f"{len(flagged) or 'None'} of {words.count(len(subjects), 'subject')} changed more than "
@@ -85,7 +86,7 @@ def flagged_panel(result: Result, study: StudyResult, entities: dict[str, str]) 
     p = study.brain.read(result.path(outputs.P_FWE, **entities))
     side = np.sign(_error(result, study, entities))
     key = Key({1: ("higher than expected", RED), -1: ("lower than expected", BLUE)})
-    shown = only(side, p <= 1 - result.summary["level"])
+    shown = only(side, p <= 1 - result.record.summary_as(outputs.Summary).level)
     return study.brain.projections("Unexpected change", shown, key)
 
 
@@ -108,13 +109,14 @@ def _change_maps(
 
 def reliability(result: Result, study: StudyResult) -> Iterator[Block]:
     """Give each group's map of the intraclass correlation, and the regions' table."""
-    models = result.summary["models"]
-    for model in models:
-        whose = "" if model["group"] is None else f" in group {model['group']}"
+    summary = result.record.summary_as(outputs.Summary)
+    for model in summary.models:
+        whose = "" if model.group is None else f" in group {model.group}"
+        is_poor = (model.median_icc or 0) < _FAIR_ICC
         poor = " That is poor: a baseline says little about one person's follow-up."
         yield Text(
             f"The median voxel's intraclass correlation{whose} is "
-            f"{words.number(model['median_icc'])}.{poor if model['median_icc'] < _FAIR_ICC else ''}"
+            f"{words.number(model.median_icc)}.{poor * is_poor}"
         )
     yield Figure(
         "Intraclass correlation",
@@ -124,7 +126,7 @@ def reliability(result: Result, study: StudyResult) -> Iterator[Block]:
     )
     table = Table(
         "Regions",
-        f"ICCs of the regional means, with {words.percent(result.summary['level'])} limits. A "
+        f"ICCs of the regional means, with {words.percent(summary.level)} limits. A "
         "change that all subjects share lowers ICC(2,1), but not ICC(3,1).",
         result.table(outputs.RELIABILITY).sort_values("icc", ascending=False),
         _REGIONS,

@@ -1,11 +1,11 @@
 """The subjects' values in the clusters that a test selected."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from bids_spatial.derivatives.outputs.spatiotemporal import TestDetails
 from bids_spatial.report.blocks import Panel
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import COLOURS, shorten
@@ -19,7 +19,7 @@ CAPTION = (
 
 
 def panels(
-    values: pd.DataFrame, clusters: pd.DataFrame, test: Mapping[str, Any], study: StudyResult
+    values: pd.DataFrame, clusters: pd.DataFrame, test: TestDetails, study: StudyResult
 ) -> Iterator[Panel]:
     """Draw each cluster by group and session, and against a covariate that is tested."""
     names = clusters.set_index("cluster")["name"]
@@ -29,13 +29,13 @@ def panels(
         if pd.notna(names[number]):
             title += f": {shorten(names[number], 20)}"
         yield _by_session(title, own, study)
-        if test["covariate"] and test["kind"] in ("mean", "change"):
+        if test.covariate and test.kind in ("mean", "change"):
             yield _by_covariate(title, own, test, study)
 
 
 def _wide(table: pd.DataFrame, column: str, study: StudyResult) -> pd.DataFrame:
     wide = table.pivot(index="participant_id", columns="session", values=column)
-    return wide.reindex(columns=study.summary["sessions"])
+    return wide.reindex(columns=study.summary.sessions)
 
 
 def _groups(values: pd.DataFrame) -> Iterator[tuple[float, str | None, pd.DataFrame, str]]:
@@ -47,7 +47,7 @@ def _groups(values: pd.DataFrame) -> Iterator[tuple[float, str | None, pd.DataFr
 
 
 def _by_session(title: str, values: pd.DataFrame, study: StudyResult) -> Panel:
-    sessions = study.summary["sessions"]
+    sessions = study.summary.sessions
     chart = Chart(title, study.level("").strip() if sessions[1:] else "", study.quantity)
     for offset, label, own, colour in _groups(values):
         wide, x = _wide(own, "value", study), np.arange(len(sessions)) + offset
@@ -61,17 +61,15 @@ def _by_session(title: str, values: pd.DataFrame, study: StudyResult) -> Panel:
     return chart.finish()
 
 
-def _by_covariate(
-    title: str, values: pd.DataFrame, test: Mapping[str, Any], study: StudyResult
-) -> Panel:
-    weights = pd.Series(test["session_weights"], study.summary["sessions"]).loc[lambda w: w != 0]
-    numeric = study.summary["covariates"][test["covariate"]] == "numeric"
+def _by_covariate(title: str, values: pd.DataFrame, test: TestDetails, study: StudyResult) -> Panel:
+    weights = pd.Series(test.session_weights, study.summary.sessions).loc[lambda w: w != 0]
+    numeric = study.summary.covariates[str(test.covariate)] == "numeric"
     levels = sorted(values["covariate"].astype(str).unique())
     if not numeric:
         values = values.assign(covariate=values["covariate"].astype(str).map(levels.index))
-    within = test["term"] == f"{test['covariate']}_within"
-    y_label = f"{study.quantity}, {test['kind']}"
-    chart = Chart(title, f"{'change in ' * within}{test['covariate']}", y_label)
+    within = test.term == f"{test.covariate}_within"
+    y_label = f"{study.quantity}, {test.kind}"
+    chart = Chart(title, f"{'change in ' * within}{test.covariate}", y_label)
     for offset, label, own, colour in _groups(values):
         x, y = (_wide(own, column, study)[weights.index] for column in ("covariate", "value"))
         place = (x @ weights if within else x.mean(axis=1)) + offset * (not numeric)

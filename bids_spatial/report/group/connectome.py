@@ -30,11 +30,12 @@ def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
     pairs = result.table(outputs.CORRELATIONS).dropna(subset="correlation")
     pairs = pairs.sort_values("correlation", key=abs, ascending=False)
     centres = result.table(outputs.PARAMETERS).groupby("region")[["x", "y", "z"]].first()
-    level = words.percent(result.summary["level"])
+    summary = result.record.summary_as(outputs.Summary)
+    level = words.percent(summary.level)
     for group, own in pairs.groupby(pairs["group"].fillna("")):
         sessions = {
             label: own.loc[own["session"] == label, ["region_a", "region_b", *list(_PAIRS)[4:]]]
-            for label in (result.summary["baseline"], result.summary["follow_up"])
+            for label in (summary.baseline, str(summary.follow_up))
         }
         yield Figure(
             f"Correlations between regions, {group}".rstrip(", "),

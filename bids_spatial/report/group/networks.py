@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,8 +41,9 @@ _NETWORKS = {
 
 def blocks(result: Result, study: StudyResult | None) -> Iterator[Block]:
     """Give the blocks of one task's networks."""
-    sets = result.summary["networks"]
-    for kind, reason in result.summary["left_out"].items():
+    summary = result.record.summary_as(outputs.Summary)
+    sets = summary.networks
+    for kind, reason in summary.left_out.items():
         yield Text(f"{_KINDS[kind]} were left out: {reason}.", "note")
     table, tests = result.table(outputs.NETWORKS), result.table(outputs.TESTS)
     # The first release's trees hold another test, without the excess.
@@ -51,7 +51,7 @@ def blocks(result: Result, study: StudyResult | None) -> Iterator[Block]:
     for kind in sets:
         own = table[(table["networks"] == kind) & (table["condition"] == outputs.POOLED)]
         own = own.sort_values("excess" if matched else "contribution", ascending=False)
-        title = "Automatic parcels" if sets[kind]["source"] == "tiles" else _KINDS[kind]
+        title = "Automatic parcels" if sets[kind].source == "tiles" else _KINDS[kind]
         yield Section(title, _set_blocks(result, study, kind, own))
     reading = (
         "The excess is the correlation within networks, less that between networks at the same "
@@ -66,28 +66,35 @@ def blocks(result: Result, study: StudyResult | None) -> Iterator[Block]:
     yield Section("All tests", [shown])
 
 
+def findings(result: Result) -> Iterator[str]:
+    """Give the console's lines."""
+    for kind, own in result.record.summary_as(outputs.Summary).networks.items():
+        moran = f"Moran's I {words.number(own.statistic)}"
+        yield f"Networks ({kind}, {own.n_networks}): {moran}, {words.p_value(own.p)}"
+
+
 def _headers(headers: Mapping[str, str], table: pd.DataFrame) -> dict[str, str]:
     return {column: header for column, header in headers.items() if column in table}
 
 
-def _finding(headline: Mapping[str, Any]) -> str:
-    name = f"{headline['n_networks']:,} networks"
-    if headline["p"] is None:
+def _finding(headline: outputs.SetSummary) -> str:
+    name = f"{headline.n_networks:,} networks"
+    if headline.p is None:
         return f"The {name} could not be tested, since the maps do not vary."
-    whom = words.count(len(headline["tested"]), "subject")
-    if headline["learned_on"]:
-        whom += f" other than the {len(headline['learned_on']):,} that they were learned on"
+    whom = words.count(len(headline.tested), "subject")
+    if headline.learned_on:
+        whom += f" other than the {len(headline.learned_on):,} that they were learned on"
     sizes = []
-    if (excess := headline.get("excess")) is not None:
+    if (excess := headline.excess) is not None:
         sizes.append(f"the excess correlation is {words.number(excess)}")
-        if headline["lower"] is not None:
-            lower, upper = (words.number(headline[key]) for key in ("lower", "upper"))
+        if headline.lower is not None:
+            lower, upper = words.number(headline.lower), words.number(headline.upper)
             sizes[0] += f" (95% limits {lower} to {upper})"
-    if (of_mean := headline.get("excess_of_mean")) is not None:
+    if (of_mean := headline.excess_of_mean) is not None:
         sizes.append(f"the mean map's excess is {words.number(of_mean)}")
-    sizes.append(f"Moran's I is {words.number(headline['statistic'])}")
-    figures = f"{words.p_value(headline['p'])} in {whom}; {words.listing(sizes)}"
-    if headline["p"] <= _LEVEL:
+    sizes.append(f"Moran's I is {words.number(headline.statistic)}")
+    figures = f"{words.p_value(headline.p)} in {whom}; {words.listing(sizes)}"
+    if headline.p <= _LEVEL:
         return f"Similarity within the {name} exceeds the spatial null: {figures}."
     return (
         f"The test of the {name} is inconclusive: {figures}. A large p is no evidence that "
@@ -95,15 +102,16 @@ def _finding(headline: Mapping[str, Any]) -> str:
     )
 
 
-def _cautions(headline: Mapping[str, Any], resting: bool) -> Iterator[str]:
-    if headline["p"] is None or headline["p"] > _LEVEL or "excess" not in headline:
+def _cautions(headline: outputs.SetSummary, resting: bool) -> Iterator[str]:
+    excesses = [each for each in (headline.excess, headline.excess_of_mean) if each is not None]
+    if headline.p is None or headline.p > _LEVEL or not excesses:
         return
-    if len(headline["tested"]) < (MIN_RESTING_SUBJECTS if resting else MIN_SUBJECTS):
+    if len(headline.tested) < (MIN_RESTING_SUBJECTS if resting else MIN_SUBJECTS):
         yield (
             "With so few tested subjects, p is too small for labels that follow the grain of the "
             "noise, such as its slices."
         )
-    if max(headline[key] or 0 for key in ("excess", "excess_of_mean")) < MIN_EXCESS:
+    if max(excesses) < MIN_EXCESS:
         yield (
             f"The excess is under {MIN_EXCESS}. Noise of uneven smoothness can give that much "
             "without any networks, above all to labels that were learned from it."
@@ -113,11 +121,12 @@ def _cautions(headline: Mapping[str, Any], resting: bool) -> Iterator[str]:
 def _set_blocks(
     result: Result, study: StudyResult | None, kind: str, table: pd.DataFrame
 ) -> Iterator[Block]:
-    headline = result.summary["networks"][kind]
+    summary = result.record.summary_as(outputs.Summary)
+    headline = summary.networks[kind]
     yield Finding(_finding(headline))
-    for caution in _cautions(headline, result.summary.get("resting", False)):
+    for caution in _cautions(headline, summary.resting):
         yield Text(caution, "warning")
-    if parcels := headline.get("parcels"):
+    if parcels := headline.parcels:
         yield Text(
             f"{parcels:,} parcels were grouped into the networks that the atlas's table names. "
             "Any parcel in no network was left out."

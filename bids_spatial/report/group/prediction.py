@@ -43,8 +43,8 @@ _SUBJECTS = {
 
 def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
     """Give the blocks of the analysis."""
-    subjects = result.table(outputs.SUBJECTS)
-    yield Finding(_finding(result, study, int((subjects["status"] == "predicted").sum())))
+    subjects, summary = result.table(outputs.SUBJECTS), result.record.summary_as(outputs.Summary)
+    yield Finding(_finding(summary, study))
     predicted = {
         f"sub-{found.entities['sub']}": found.entities for found in result.find(outputs.MEAN)
     }
@@ -69,39 +69,52 @@ def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
         rank=Rank.EXTRA,
     )
     yield Section("Each subject's prediction", [table], folded=True)
-    if result.summary.get("tested"):  # records of format version 1 have no tests
+    if summary.tested:  # records of format version 1 have no tests
         tested = subjects.dropna(subset="p_fwe")
         yield Section("Unexpected change", change.change(result, study, tested, predicted))
     if result.has(outputs.RELIABILITY):
         yield Section("Test-retest reliability", change.reliability(result, study))
     if result.has(outputs.CORRELATIONS):
         yield Section("Connectome", connectome.blocks(result, study))
-    if result.summary["mode"] == "fitted":
+    if summary.mode == "fitted":
         yield from _convergence(result)
 
 
-def _finding(result: Result, study: StudyResult, predicted: int) -> str:
-    summary = result.summary
-    baseline = study.level(summary["baseline"])
-    later = study.level(summary["follow_up"]) if summary["follow_up"] else "the follow-up"
-    if not summary["scored"]:
-        count = words.count(predicted, "subject")
+def findings(result: Result) -> Iterator[str]:
+    """Give the console's line."""
+    summary = result.record.summary_as(outputs.Summary)
+    count = summary.scored or summary.subjects.get("predicted", 0)
+    text = f"Prediction of {words.count(count, 'subject')}"
+    if own := summary.scores.get("bspm"):
+        text += f": RMSE {words.number(own.relative_rmse)} of the group mean's"
+        text += f", coverage {words.percent(own.coverage)}"
+    if summary.tested:
+        flagged = sum(result.table(outputs.SUBJECTS)["clusters"] > 0)
+        text += f"; unexpected change in {flagged} of {summary.tested}"
+    yield text
+
+
+def _finding(summary: outputs.Summary, study: StudyResult) -> str:
+    baseline = study.level(summary.baseline)
+    later = study.level(summary.follow_up) if summary.follow_up else "the follow-up"
+    if not summary.scored:
+        count = words.count(summary.subjects.get("predicted", 0), "subject")
         return (
             f"BSPM predicted {later} from {baseline} for {count}. None has an observed "
             "follow-up, so its accuracy here is unknown."
         )
-    own = summary["scores"]["bspm"]
-    text = f"BSPM predicts {later} from {baseline} with an error of {words.number(own['rmse'])}"
-    if (ratio := own["relative_rmse"]) is not None:
+    own = summary.scores["bspm"]
+    text = f"BSPM predicts {later} from {baseline} with an error of {words.number(own.rmse)}"
+    if (ratio := own.relative_rmse) is not None:
         side = "less" if ratio < 1 else "more"
         text += f", {words.percent(abs(1 - ratio))} {side} than that of the group mean"
-    others = {k: v["rmse"] for k, v in summary["scores"].items() if not k.startswith("bspm")}
+    others = {k: v.rmse for k, v in summary.scores.items() if not k.startswith("bspm")}
     best = min(others, key=others.__getitem__)
     rival = f" A simpler predictor does as well or better here: “{_NAMES.get(best, best)}”."
-    rival = rival if others[best] <= own["rmse"] else ""
+    rival = rival if others[best] <= own.rmse else ""
     return (
-        f"{text} ({words.count(summary['scored'], 'subject')}, each left out of the fit). Its "
-        f"{words.percent(summary['level'])} intervals hold {words.percent(own['coverage'])} of "
+        f"{text} ({words.count(summary.scored, 'subject')}, each left out of the fit). Its "
+        f"{words.percent(summary.level)} intervals hold {words.percent(own.coverage)} of "
         f"the observed values.{rival}"
     )
 
@@ -113,7 +126,7 @@ def _named(table: pd.DataFrame) -> pd.DataFrame:
 
 def _scores(result: Result, study: StudyResult) -> Iterator[Block]:
     scores = _named(result.table(outputs.SCORES)).sort_values("rmse")
-    level = result.summary["level"]
+    level = result.record.summary_as(outputs.Summary).level
     yield Figure(
         "BSPM beside simpler predictors",
         "For the error, shorter is better; the dashed line is the group mean. For the coverage, "
@@ -227,8 +240,8 @@ def _against(result: Result, study: StudyResult, entities: dict[str, str]) -> It
 def _convergence(result: Result) -> Iterator[Section]:
     def parts() -> Iterator[Block]:
         for model in models:
-            text = common.convergence_in_words(model["convergence"])
-            whose = "" if model["group"] is None else f"Group {model['group']}. "
+            text = common.convergence_in_words(model.convergence)
+            whose = "" if model.group is None else f"Group {model.group}. "
             yield replace(text, text=whose + text.text)
         caption = (
             "rho is the dependence between neighbouring voxels. It moves on a grid, so a flat "
@@ -236,10 +249,10 @@ def _convergence(result: Result) -> Iterator[Section]:
         )
         yield Figure("Traces", caption, partial(_traces, result), Rank.EXTRA)
         for model in models:
-            yield from common.convergence_table(model["convergence"])
+            yield from common.convergence_table(model.convergence)
 
-    models = result.summary["models"]
-    fine = all(model["convergence"]["Converged"] for model in models)
+    models = result.record.summary_as(outputs.Summary).models
+    fine = all(model.convergence["Converged"] for model in models)
     yield Section(
         f"The samplers {'converged' if fine else 'did not all converge'}", parts(), folded=fine
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bids_spatial.derivatives import Output, Tree
 from bids_spatial.derivatives.outputs import group as outputs
-from bids_spatial.derivatives.outputs import prediction
+from bids_spatial.derivatives.outputs import networks, prediction, spatiotemporal
 from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Facts, Figure, Finding, Link, Panel, Section, Table
 from bids_spatial.report.figures import charts
@@ -31,10 +31,10 @@ class StudyResult:
 
     result: Result
 
-    @property
-    def summary(self) -> Any:
+    @cached_property
+    def summary(self) -> outputs.StudySummary:
         """Its counts, sessions and groups."""
-        return self.result.summary
+        return self.result.record.summary_as(outputs.StudySummary)
 
     @cached_property
     def brain(self) -> Brain:
@@ -77,20 +77,20 @@ def blocks(study: StudyResult, results: Sequence[Result]) -> Iterator[Block]:
     result, summary = study.result, study.summary
     table = result.table(outputs.SUBJECTS)
     yield Finding(_finding(study, table))
-    sessions = zip(summary["sessions"], summary["subjects_per_session"], strict=True)
+    sessions = zip(summary.sessions, summary.subjects_per_session, strict=True)
     in_order = ", ".join(f"{label} (n = {count:,})" for label, count in sessions)
     measure = result.record.settings.get("repeated_measure", "session").capitalize()
-    atlas = "automatic parcels" if summary["atlas"] == "tiles" else summary["atlas"]
+    atlas = "automatic parcels" if summary.atlas == "tiles" else summary.atlas
     yield Facts(
         {
-            f"{measure}s, ordered by {summary['ordered_by']}": (
-                in_order if len(summary["sessions"]) > 1 else None
+            f"{measure}s, ordered by {summary.ordered_by}": (
+                in_order if len(summary.sessions) > 1 else None
             ),
-            "Covariates": words.listing(summary["covariates"]) or None,
-            "Blocks of related subjects": summary.get("blocks") and f"{summary['blocks']:,}",
-            "Voxels": f"{summary['voxels']:,}",
-            "Covered by every map": f"{summary.get('complete_voxels', summary['voxels']):,}",
-            "Regions": f"{summary['regions']:,} ({atlas})",
+            "Covariates": words.listing(summary.covariates) or None,
+            "Blocks of related subjects": f"{summary.blocks:,}" if summary.blocks else None,
+            "Voxels": f"{summary.voxels:,}",
+            "Covered by every map": f"{summary.complete_voxels or summary.voxels:,}",
+            "Regions": f"{summary.regions:,} ({atlas})",
             "Smoothing added": f"{result.record.settings['group_fwhm']:g} mm",
         }
     )
@@ -109,12 +109,12 @@ def blocks(study: StudyResult, results: Sequence[Result]) -> Iterator[Block]:
 
 def _finding(study: StudyResult, table: pd.DataFrame) -> str:
     summary = study.summary
-    text = f"The maps of {words.count(summary['subjects'], 'subject')} are analysed"
+    text = f"The maps of {words.count(summary.subjects, 'subject')} are analysed"
     groups = table[table["status"] == "included"].groupby("group")["participant_id"].nunique()
     if len(groups):
         text += f" ({', '.join(f'{name}: {size:,}' for name, size in groups.items())})"
-    if len(summary["sessions"]) > 1:
-        text += f", in {study.level('').strip()}s {words.listing(summary['sessions'])}"
+    if len(summary.sessions) > 1:
+        text += f", in {study.level('').strip()}s {words.listing(summary.sessions)}"
     lacking = table.loc[table["status"] != "included", "participant_id"].unique()
     if len(lacking):
         return f"{text}. A map is missing or excluded for {words.listing(lacking, _MAX_NAMED)}."
@@ -175,13 +175,14 @@ def _roster(study: StudyResult, table: pd.DataFrame, results: Sequence[Result]) 
 def _parts(result: Result, subjects: pd.Index) -> dict[str, Any]:
     """Say what each subject did in one analysis."""
     if result.record.step == "st":
-        tests = {name: set(test["subjects"]) for name, test in result.summary["tests"].items()}
+        summary = result.record.summary_as(spatiotemporal.Summary)
+        tests = {name: set(test.subjects) for name, test in summary.tests.items()}
         own = ([n for n in tests if s.removeprefix("sub-") in tests[n]] for s in subjects)
         return {"Tests": ["all" if len(n) == len(tests) else ", ".join(n) or "none" for n in own]}
     if result.record.step == "moran":
-        sets = result.summary["networks"].values()
-        roles = {subject: "tested" for each in sets for subject in each["tested"]}
-        roles |= {subject: "learned on" for each in sets for subject in each["learned_on"]}
+        sets = result.record.summary_as(networks.Summary).networks.values()
+        roles = {subject: "tested" for each in sets for subject in each.tested}
+        roles |= {subject: "learned on" for each in sets for subject in each.learned_on}
         return {"Networks": [roles.get(subject, "left out") for subject in subjects]}
     if result.record.step == prediction.STEP:
         status = result.table(prediction.SUBJECTS).set_index("participant_id")["status"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,17 +60,18 @@ _PARAMETERS = {
 
 def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
     """Give the blocks of the analysis."""
-    tests, level = result.summary["tests"], result.summary["level"]
-    positive = [name for name, test in tests.items() if _recommended(test)]
+    summary = _summary(result)
+    tests, level = summary.tests, summary.level
+    positive = [name for name, test in tests.items() if test.clusters]
     yield Finding(_overall(list(tests), positive, level))
-    for name, reason in result.summary["skipped_tests"].items():
+    for name, reason in summary.skipped_tests.items():
         yield Text(f"The test “{name}” was left out. {reason}", "note")
-    groups = result.summary["groups"]
+    groups = summary.groups
     rows = pd.DataFrame(
-        {**test, "test": name, "n": len(test["subjects"])}
+        {**vars(test), "test": name, "n": len(test.subjects)}
         | {"description": hypotheses.meaning(test, groups, study)}
         for name, test in tests.items()
-    )
+    ).dropna(axis=1, how="all")
     yield Table(
         "What each test finds",
         f"Counts at the level {level:g}. FWE controls the chance of any false finding within one "
@@ -92,9 +92,20 @@ def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
     yield Section("Correlations", _correlations(result, study))
 
 
-def _recommended(test: Mapping[str, Any]) -> int:
-    """Count the clusters of TFCE; records of the first release have only those of mass."""
-    return test.get("clusters_tfce", test["clusters_fwe"])
+def findings(result: Result) -> Iterator[str]:
+    """Give the console's lines."""
+    summary = _summary(result)
+    bar = f"family-wise p <= {summary.level:g}"
+    for name, test in summary.tests.items():
+        if test.clusters:
+            size = f"{words.count(test.voxels_tfce, 'voxel')} in " if test.voxels_tfce else ""
+            yield f"Test {name}: {size}{words.count(test.clusters, 'cluster')} ({bar})"
+    if empty := [name for name, test in summary.tests.items() if not test.clusters]:
+        yield f"Test{'s' * (len(empty) > 1)} {words.listing(empty, 6)}: nothing at {bar}"
+
+
+def _summary(result: Result) -> outputs.Summary:
+    return result.record.summary_as(outputs.Summary)
 
 
 def _among(headers: Mapping[str, str], table: pd.DataFrame) -> dict[str, str]:
@@ -115,11 +126,11 @@ def _overall(names: Sequence[str], positive: Sequence[str], level: float) -> str
     )
 
 
-def _finding(test: Mapping[str, Any], meaning: str, clusters: pd.DataFrame) -> str:
-    count, first, tfce = _recommended(test), clusters.iloc[0], "voxels_tfce" in test
-    where = f"({words.count(test['voxels_tfce'], 'voxel')}, by TFCE)" if tfce else "(by mass)"
+def _finding(test: outputs.TestSummary, meaning: str, clusters: pd.DataFrame) -> str:
+    count, first, tfce = test.clusters, clusters.iloc[0], test.voxels_tfce
+    where = f"({words.count(tfce, 'voxel')}, by TFCE)" if tfce else "(by mass)"
     text = words.sentence(f"{meaning} is significant in {words.count(count, 'cluster')} {where}")
-    sign = "" if test["omnibus"] else f"is {'positive' if first['peak'] > 0 else 'negative'} and "
+    sign = "" if test.omnibus else f"is {'positive' if first['peak'] > 0 else 'negative'} and "
     which = "The main cluster" if count > 1 else "That cluster"
     names = clusters["name"].iloc[1:count].dropna().map(places.region).unique()
     others = f" Other peaks: {words.listing(names, 5)}." if len(names) else ""
@@ -129,25 +140,25 @@ def _finding(test: Mapping[str, Any], meaning: str, clusters: pd.DataFrame) -> s
 def _test_blocks(
     result: Result, study: StudyResult, name: str, regions: pd.DataFrame, found: bool
 ) -> Iterator[Block]:
-    test, level = result.summary["tests"][name], result.summary["level"]
+    test, level = _summary(result).tests[name], _summary(result).level
     main, second = (Rank.MAIN, Rank.SUPPORTING) if found else (Rank.SUPPORTING, Rank.EXTRA)
     tfce = result.has(outputs.TFCE_CLUSTERS, test=name)
     leading = outputs.TFCE_CLUSTERS if tfce else outputs.CLUSTERS
     clusters = result.table(leading, test=name)
-    meaning = hypotheses.meaning(test, result.summary["groups"], study)
+    meaning = hypotheses.meaning(test, _summary(result).groups, study)
     if found:
         yield Finding(_finding(test, meaning, clusters))
-    left_out = words.listing((f"sub-{label}" for label in test["left_out"]), 6)
+    left_out = words.listing((f"sub-{label}" for label in test.left_out), 6)
     yield Facts(
         {
             "Tested": None if found else meaning,
-            "Alternative": "any difference" if test["omnibus"] else test["alternative"],
-            "Subjects": f"{len(test['subjects']):,}",
+            "Alternative": "any difference" if test.omnibus else test.alternative,
+            "Subjects": f"{len(test.subjects):,}",
             "Left out": left_out or None,
             "Adjusted for": hypotheses.adjustment(test, study),
-            "Independent blocks": test.get("blocks") and f"{test['blocks']:,}, resampled whole",
-            "Null distribution": f"{test['draws']:,} {_DRAWS[test['resampling']]}"
-            + " (all there are)" * test["exhaustive"],
+            "Independent blocks": f"{test.blocks:,}, resampled whole" if test.blocks else None,
+            "Null distribution": f"{test.draws:,} {_DRAWS[test.resampling]}"
+            + " (all there are)" * test.exhaustive,
         }
     )
     method = "TFCE" if tfce else "cluster mass"
@@ -169,7 +180,7 @@ def _test_blocks(
         values = result.table(outputs.VALUES, test=name)
         draw = partial(cluster_values.panels, values, clusters, test, study)
         yield Figure("Values in the selected clusters", cluster_values.CAPTION, draw, second)
-    if found or name == next(iter(result.summary["tests"])):
+    if found or name == next(iter(_summary(result).tests)):
         yield places.explorer(*figure, Rank.SUPPORTING if found else Rank.EXTRA)
     others = _other_tests(result, study, name, regions, leading, second)
     yield Section("Other tests, and null distributions", others, folded=True)
@@ -187,7 +198,7 @@ def _cluster_table(
         "Clusters by mass" if "mass" in table else "Clusters by TFCE",
         "Significant ones are bold. Peaks are in mm."
         + tdp * ("tdp" in table)
-        + places.credit(table, study.summary.get("named_by")),
+        + places.credit(table, study.summary.named_by),
         places.for_table(table),
         _among(_CLUSTERS, table),
         result.path(output, test=name),
@@ -205,15 +216,15 @@ def _other_tests(
     leading: Output,
     second: Rank,
 ) -> Iterator[Block]:
-    test = result.summary["tests"][name]
-    if test["max_cluster_mass"] and not (leading is outputs.CLUSTERS and _recommended(test)):
+    test = _summary(result).tests[name]
+    if test.max_cluster_mass and not (leading is outputs.CLUSTERS and test.clusters):
         yield _cluster_table(result, study, name, outputs.CLUSTERS, second)
     yield Table(
         "Regions",
         "Tests of each region's mean; bold ones survive family-wise correction. The published p "
         "does not hold its error rate on real data, and is for comparison only: it calls "
-        f"{words.count(test['regions_published'], 'region')} significant, against "
-        f"{test['regions_uncorrected']:,} for the uncorrected p.",
+        f"{words.count(test.regions_published, 'region')} significant, against "
+        f"{test.regions_uncorrected:,} for the uncorrected p.",
         regions.sort_values("p"),
         _among(_REGIONS, regions),
         result.path(outputs.REGIONS),
@@ -232,7 +243,7 @@ def _significant(result: Result, study: StudyResult, name: str) -> tuple[np.ndar
     """Give the z map, and where it is significant."""
     leading = outputs.P_TFCE if result.has(outputs.P_TFCE, test=name) else outputs.P_CLUSTER
     z, p = (study.tested_brain.read(result.path(kind, test=name)) for kind in (outputs.Z, leading))
-    return z, p <= np.float32(result.summary["level"])
+    return z, p <= np.float32(_summary(result).level)
 
 
 def _maps(result: Result, study: StudyResult, name: str, peaks: np.ndarray) -> Iterator[Panel]:
@@ -246,19 +257,19 @@ def _maps(result: Result, study: StudyResult, name: str, peaks: np.ndarray) -> I
 
 
 def _nulls(result: Result, name: str) -> Iterator[Panel]:
-    null, test = result.table(outputs.NULL, test=name), result.summary["tests"][name]
+    null, test = result.table(outputs.NULL, test=name), _summary(result).tests[name]
     for title, label, column in (
         ("TFCE", "largest TFCE", "max_tfce"),
         ("Voxels", "largest statistic", "max_statistic"),
         ("Clusters", "largest cluster mass", "max_cluster_mass"),
     ):
         if column in null:
-            whole = null[column][: test.get("uncensored_draws") if title == "TFCE" else None]
-            yield charts.null_distribution(title, label, whole, test[column])
+            whole = null[column][: test.uncensored_draws if title == "TFCE" else None]
+            yield charts.null_distribution(title, label, whole, getattr(test, column))
 
 
 def _correlations(result: Result, study: StudyResult) -> Iterator[Block]:
-    medians = result.summary["median_correlations"]
+    medians = _summary(result).median_correlations
     yield Facts(
         {
             f"Median {column.removesuffix('_corr')} correlation"

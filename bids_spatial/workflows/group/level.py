@@ -7,7 +7,7 @@ from functools import partial
 from bids_spatial.options import Options
 from bids_spatial.options.group import ANALYSES
 from bids_spatial.workflows.group.jobs import Job, Outcome, attempt, conclude, refuse_idle
-from bids_spatial.workflows.group.load import Loader, Studies
+from bids_spatial.workflows.group.load import Loader
 from bids_spatial.workflows.group.maps import find_subject_maps
 from bids_spatial.workflows.group.networks import rest
 from bids_spatial.workflows.group.networks import task as networks
@@ -104,14 +104,12 @@ def _jobs(
     if "moran" in wanted:
         first, *others = outlines = [plan.outline for plan in task]
         skip_reason = networks.skip_reason(outlines, options)
-        if not all(first.domain.grid.matches(other.domain.grid) for other in others):
-            skip_reason = "the task's contrasts are on different grids; choose some with --contrast"
         entities = {
             key: value
             for key, value in first.entities.items()
             if key != "contrast" and all(other.entities.get(key) == value for other in others)
         }
-        work = partial(networks.run, Studies(task, loader), context)
+        work = partial(networks.run, task, loader, entities, context)
         jobs.append(Job("moran", entities, skip_reason, work))
     return jobs
 

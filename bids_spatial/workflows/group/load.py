@@ -1,32 +1,36 @@
 """Read a planned study, and write down what it holds."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.maps import Maps, observations
+from bids_spatial.api.masker import Masker
 from bids_spatial.dataset.atlases.atlas import load_regions
 from bids_spatial.dataset.group.stacking import Stack, stack_maps
-from bids_spatial.dataset.group.study import Study, Tested
 from bids_spatial.dataset.io.images import read_aligned
 from bids_spatial.dataset.layout.spaces import template_name
 from bids_spatial.derivatives import Step, Tree
 from bids_spatial.derivatives.outputs import first_level
 from bids_spatial.derivatives.outputs import group as outputs
 from bids_spatial.entities import some, without
-from bids_spatial.errors import UserError, collect_warnings
+from bids_spatial.errors import BadDataError, UserError, collect_warnings, warn
 from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.outliers import compare_maps
 from bids_spatial.workflows.group.maps import read_map
-from bids_spatial.workflows.group.plan import StudyPlan, exclusions
+from bids_spatial.workflows.group.plan import StudyPlan, exclusions, group_mask
+from bids_spatial.workflows.group.study import Study
 from bids_spatial.workflows.runtime.context import Context
 
 _BACKGROUND_SUBJECTS = 12
+_SMALL_MAP = 0.85  # of the median map's voxels
+_LARGE_LOSS = 0.05  # of the mask, lost to one subject alone
 
 
 class Loader:
@@ -61,39 +65,52 @@ class Loader:
         return self._latest[plan]
 
 
-@dataclass(frozen=True)
-class Studies(Sequence[Study]):
-    """The studies of one task, each read when it is indexed."""
-
-    plans: Sequence[StudyPlan]
-    loader: Loader
-
-    def __len__(self) -> int:
-        return len(self.plans)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return Studies(self.plans[index], self.loader)
-        return self.loader.load(self.plans[index])
-
-
 def _read(plan: StudyPlan, context: Context) -> tuple[Study, Stack]:
     outline, options = plan.outline, context.options
-    read = partial(
-        read_map, grid=outline.domain.grid, options=options, fwhm=outline.settings["group_fwhm"]
+    design, grid = outline.design, outline.domain.grid
+    read = partial(read_map, grid=grid, options=options, fwhm=outline.settings["group_fwhm"])
+    volumes = replace(context.workers, scheduler=None).map_blocks(read, plan.cohort.files.values())
+    limit, coverage = group_mask(grid, options).ravel(), options.group.group_coverage
+    stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage)
+    domain = domain_of(stack.kept.reshape(grid.shape), grid)
+    maps = Maps(
+        stack.values,
+        observations(design.subjects, design.sessions, **design.covariates),
+        Masker(domain, space=outline.entities.get("space")),
+        "uptake" if plan.cohort.origin == "pet" else outline.settings["group_input"],
+        next(iter(plan.cohort.files.values()))[0].units,
     )
-    local = replace(context.workers, scheduler=None)
-    volumes = local.map_blocks(read, plan.cohort.files.values())
-    stack = stack_maps(plan.cohort, volumes, outline.domain.mask, options.group.group_coverage)
-    space = template_name(outline.entities)
-    domain = domain_of(stack.tested, outline.domain.grid)
-    regions = load_regions(options.group.atlas, domain, space)
-    tested = Tested(domain, regions, stack.mask[stack.tested], stack.partial)
-    return outline.with_maps(stack.maps, tested), stack
+    _name_shrinkers(maps, stack)
+    regions = load_regions(options.group.atlas, domain, template_name(outline.entities))
+    known: dict[str, Any] = vars(outline) | {"domain": domain, "regions": regions}
+    return Study(**known, maps=maps), stack
+
+
+def _name_shrinkers(maps: Maps, stack: Stack) -> None:
+    covered, lost, voxels = stack.covered, stack.lost, int(maps.complete.sum())
+    usual = np.median(covered)
+    poor = (lost > _LARGE_LOSS * (voxels + lost)) | (covered < _SMALL_MAP * usual)
+    names = some(
+        f"sub-{maps.subjects[index]} (has {covered[index]:,} voxels"
+        + (f", and is the only one to lack {lost[index]:,})" if lost[index] else ")")
+        for index in np.flatnonzero(poor).tolist()
+    )
+    if not voxels:
+        raise BadDataError(
+            f"No voxel has data in every map. The least covered: {names or 'all alike'}. "
+            "Check their registration, or leave them out with --participant-label."
+        )
+    if names:
+        warn(
+            f"Every map covers {voxels:,} voxels, where a typical subject has {usual:,.0f}. "
+            "Networks, prediction and regional tests use that mask; voxel tests use "
+            f"{len(maps.complete):,}. The mask is shrunk most by {names}; --participant-label can "
+            "leave subjects out."
+        )
 
 
 def _write(plan: StudyPlan, study: Study, stack: Stack, notes: list[str], context: Context) -> None:
-    domain, grid = study.tested.domain, study.domain.grid
+    domain, grid = study.domain, study.domain.grid
     whole = domain_of(np.ones(grid.shape, bool), grid)
     with context.step(outputs.STUDY_STEP, study.entities, study.sources, study.settings) as step:
         for message in (*plan.notes, *exclusions(plan), *notes):
@@ -101,12 +118,10 @@ def _write(plan: StudyPlan, study: Study, stack: Stack, notes: list[str], contex
         subjects = _subject_table(plan, study, stack)
         step.write_table(outputs.SUBJECTS, subjects)
         step.write_map(outputs.MASK, np.ones(domain.size), domain)
-        step.write_map(outputs.COMPLETE, study.tested.complete, domain)
-        step.write_map(outputs.COVERAGE, stack.coverage.ravel(), whole)
+        step.write_map(outputs.COMPLETE, study.maps.complete, domain)
+        step.write_map(outputs.COVERAGE, stack.coverage, whole)
         step.write_map(outputs.BACKGROUND, _background(study, context.tree).ravel(), whole)
-        step.write_map(
-            outputs.REGIONS, study.tested.regions.labels, domain, names=study.regions.names
-        )
+        step.write_map(outputs.REGIONS, study.regions.labels, domain, names=study.regions.names)
         step.write_table(outputs.REGION_NAMES, _region_table(study))
         _summarise(step, plan, study, subjects)
 
@@ -118,34 +133,41 @@ def _summarise(step: Step, plan: StudyPlan, study: Study, subjects: pd.DataFrame
             f"The maps of {some(outliers, 30)} are unlike the others in amplitude or pattern. "
             "They are still used; check their first-level results."
         )
-    step.summary.update(
-        subjects=len(study.subjects),
-        sessions=study.sessions,
-        subjects_per_session=study.present.sum(axis=0),
+    design, regions = study.design, study.regions
+    summary = outputs.StudySummary(
+        subjects=len(design.subjects),
+        sessions=design.sessions,
+        subjects_per_session=design.present.sum(axis=0).tolist(),
         ordered_by=plan.cohort.order,
-        groups=None if study.groups is None else Counter(sorted(study.groups.tolist())),
+        groups=None if design.groups is None else Counter(sorted(design.groups.tolist())),
         covariates={
             name: "numeric" if values.dtype.kind == "f" else "categorical"
-            for name, values in study.covariates.items()
+            for name, values in design.covariates.items()
         },
         exclusions=exclusions(plan),
         outliers=outliers,
-        voxels=study.tested.domain.size,
-        complete_voxels=study.domain.size,
-        blocks=None if study.blocks is None else len(set(study.blocks) - {None}),
-        regions=len(np.unique(study.tested.regions.labels)),
+        voxels=study.domain.size,
+        regions=len(np.unique(regions.labels)),
+        atlas=regions.source,
+        share_in_atlas=regions.in_atlas.mean(),
+        complete_voxels=int(study.maps.complete.sum()),
+        blocks=design.block_count,
         named_by=study.anatomy.source,
-        atlas=study.tested.regions.source,
-        share_in_atlas=study.tested.regions.in_atlas.mean(),
+        measure=study.maps.measure,
+        units=study.maps.units,
     )
+    step.summarise(summary)
 
 
 def _subject_table(plan: StudyPlan, study: Study, stack: Stack) -> pd.DataFrame:
-    similarity = compare_maps(study.maps)
+    design, similarity = study.design, compare_maps(study.maps.values, study.maps.complete)
     rows: dict[tuple[str, str], dict[str, Any]] = {}
-    for (i, j), present in np.ndenumerate(study.present):
-        row = rows[study.subjects[i], study.sessions[j]] = {"status": "absent", "reason": "no map"}
-        row["group"] = None if study.groups is None else str(study.groups[i])
+    for (i, j), present in np.ndenumerate(design.present):
+        row = rows[design.subjects[i], design.sessions[j]] = {
+            "status": "absent",
+            "reason": "no map",
+        }
+        row["group"] = design.group_of[i]
         if present:
             row.update(
                 status="included",
@@ -156,7 +178,7 @@ def _subject_table(plan: StudyPlan, study: Study, stack: Stack) -> pd.DataFrame:
                 correlation=similarity.correlation[i, j],
                 outlier=int(similarity.outlying[i, j]),
             )
-    for visit, reason in plan.cohort.design.excluded.items():
+    for visit, reason in design.excluded.items():
         rows.setdefault(visit, {}).update(status="excluded", reason=reason)
     for subject in plan.absent:
         rows[subject, ""] = {"status": "absent", "reason": "no map"}
@@ -168,7 +190,7 @@ def _subject_table(plan: StudyPlan, study: Study, stack: Stack) -> pd.DataFrame:
 
 
 def _region_table(study: Study) -> pd.DataFrame:
-    regions = study.tested.regions
+    regions = study.regions
     sizes = dict(zip(*np.unique(regions.labels, return_counts=True), strict=True))
     parcels = regions.labels * ~regions.in_atlas
     first = pd.Series(dict(zip(*np.unique(parcels, return_index=True), strict=True))).drop(
@@ -192,17 +214,16 @@ def _background(study: Study, tree: Tree) -> np.ndarray:
     """Give an image to draw results on. Even the size of effects shows some anatomy."""
     wanted = without(study.entities, "contrast")
     means = []
-    for subject in study.subjects[:_BACKGROUND_SUBJECTS]:
+    for subject in study.design.subjects[:_BACKGROUND_SUBJECTS]:
         for found in tree.find(first_level.BACKGROUND, sub=subject, **wanted)[:1]:
             with suppress(UserError):  # a picture's backdrop is no reason to stop
                 volume = read_aligned(found.path, study.domain.grid)
                 means.append(volume / (np.abs(volume).mean() or 1))
     if means:
         return np.mean(means, axis=0)
-    cells = np.argwhere(study.present)
-    power = sum(np.square(study.maps[i, j], dtype=float) for i, j in cells) / len(cells)
-    tested = study.tested
-    values = np.empty(tested.domain.size)
-    values[tested.complete] = power
-    values[~tested.complete] = np.nanmean(np.square(tested.partial), axis=(0, 1))
-    return tested.domain.unmask(np.sqrt(values))
+    power, counts = np.zeros((2, study.domain.size))
+    for cell in study.design.cells.values():
+        squares = np.square(study.maps.values[cell], dtype=float)
+        power += np.nan_to_num(squares)
+        counts += ~np.isnan(squares)
+    return study.domain.unmask(np.sqrt(power / counts))

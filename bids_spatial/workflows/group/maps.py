@@ -18,7 +18,6 @@ from bids_spatial.dataset.first_level.statmaps import (
 )
 from bids_spatial.dataset.group.agreement import GroupMap, is_weighted
 from bids_spatial.dataset.group.cohorts import Cohort, contrast_names
-from bids_spatial.dataset.group.stacking import valid_voxels
 from bids_spatial.dataset.io.files import SourceFile, group_files
 from bids_spatial.dataset.io.images import read_header, read_mask
 from bids_spatial.dataset.io.tables import read_json
@@ -123,7 +122,7 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
         volume, own = read_statmap(file, [file.mask, options.group.group_mask])
     else:
         volume, own = pet.read_uptake(files, options.pet)
-    valid = valid_voxels(volume, own)
+    valid = own.has_data(volume)
     if file.mask:
         valid &= read_mask(file.mask, own)
     if own.same_voxels(grid):

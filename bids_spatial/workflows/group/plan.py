@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,22 @@ from bids_spatial.dataset.first_level.statmaps import is_statistic
 from bids_spatial.dataset.group.agreement import GroupMap
 from bids_spatial.dataset.group.cohorts import Cohort, plan_cohort, sort_maps
 from bids_spatial.dataset.group.participants import Records, read_participants
-from bids_spatial.dataset.group.stacking import probe_mask
-from bids_spatial.dataset.group.study import Outline
 from bids_spatial.dataset.io.images import read_header, read_mask
 from bids_spatial.dataset.layout.index import subject_labels
 from bids_spatial.dataset.layout.maps_table import read_maps_table
 from bids_spatial.dataset.layout.roots import table_roots
 from bids_spatial.dataset.layout.spaces import template_name
 from bids_spatial.entities import format_entities, natural_key, some, without
-from bids_spatial.errors import UserError, collect_warnings, combine
+from bids_spatial.errors import BadDataError, UserError, collect_warnings, combine
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.regions import Regions
-from bids_spatial.geometry.surface import ImageDomain, domain_of
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.options import Options
 from bids_spatial.workflows.group.maps import read_map, smoothing_width
+from bids_spatial.workflows.group.study import Outline
 from bids_spatial.workflows.runtime.context import Context
 
+_PROBES = 9
 _BASE_MEGABYTES = 500
 _COPIES_OF_MAPS = 1.5
 _BYTES_PER_VOXEL = 2000
@@ -57,7 +57,7 @@ class StudyPlan:
     @property
     def megabytes(self) -> float:
         """The memory that reading and analysing it will take."""
-        maps = 4 * self.outline.present.size
+        maps = 4 * self.outline.design.present.size
         working = (_COPIES_OF_MAPS * maps + _BYTES_PER_VOXEL) * self.outline.domain.size
         return _BASE_MEGABYTES + working / 1e6
 
@@ -113,20 +113,20 @@ def by_task(plans: Sequence[StudyPlan]) -> list[list[StudyPlan]]:
 def describe(plan: StudyPlan) -> list[str]:
     """Say, a line at a time, who and what a study holds."""
     study, design = plan.outline, plan.cohort.design
-    lines = [f"subjects: {len(study.subjects)} ({some(study.subjects, 12)})"]
-    if any(study.sessions):
-        counts = zip(study.sessions, design.present.sum(axis=0), strict=True)
+    lines = [f"subjects: {len(design.subjects)} ({some(design.subjects, 12)})"]
+    if any(design.sessions):
+        counts = zip(design.sessions, design.present.sum(axis=0), strict=True)
         listed = ", ".join(f"{session} (n = {count})" for session, count in counts)
-        basis = f"; ordered by {plan.cohort.order}" if len(study.sessions) > 1 else ""
+        basis = f"; ordered by {plan.cohort.order}" if len(design.sessions) > 1 else ""
         lines.append(f"{study.settings['repeated_measure']}s in order: {listed}{basis}")
-    if study.groups is not None:
-        sizes = zip(*np.unique(study.groups, return_counts=True), strict=True)
+    if design.groups is not None:
+        sizes = zip(*np.unique(design.groups, return_counts=True), strict=True)
         lines.append("groups: " + ", ".join(f"{name} (n = {size})" for name, size in sizes))
-    if study.blocks is not None:
-        lines.append(f"blocks of related subjects: {len(set(study.blocks) - {None})}")
-    if study.times is not None:
+    if design.blocks is not None:
+        lines.append(f"blocks of related subjects: {design.block_count}")
+    if design.times is not None:
         lines.append(f"times of the visits: {study.settings['time_column'] or 'acq_time'}")
-    for name, values in study.covariates.items():
+    for name, values in design.covariates.items():
         used = values[design.present]
         numeric = used.dtype.kind == "f"
         kind = f"{used.min():g} to {used.max():g}" if numeric else f"levels {some(used.tolist())}"
@@ -181,9 +181,7 @@ def _plan(cohort: Cohort, atlas: Atlas | None, records: Records, context: Contex
     fetch = not options.execution.dry_run
     grid, meshes = place_on_meshes(cohort.grid, space, options.selection.mesh, fetch=fetch)
     given = options.group.group_mask
-    limit = read_mask(given, grid) if given else np.ones(grid.shape, bool)
-    read = partial(read_map, grid=grid, options=options, fwhm=0)
-    domain = domain_of(probe_mask(cohort, read, limit), grid)
+    domain = domain_of(_probe_mask(cohort, grid, options), grid)
     files = [file for runs in cohort.files.values() for file in runs]
     sources = [path for file in files for path in (file.path, *file.read_with)]
     sources += [*(atlas.files if atlas else ()), *([given] if given else ()), *meshes]
@@ -194,24 +192,39 @@ def _plan(cohort: Cohort, atlas: Atlas | None, records: Records, context: Contex
     )
     outline = Outline(
         entities=cohort.entities,
-        subjects=design.subjects,
-        sessions=design.sessions,
-        present=design.present,
+        design=design,
         files={key: runs[0] for key, runs in cohort.files.items()},
         domain=domain,
         regions=_outline_regions(cohort, atlas, domain, options),
-        groups=design.groups,
-        covariates=design.covariates,
-        blocks=design.blocks,
-        times=design.times,
         sources=tuple(dict.fromkeys(sources)),
         settings=_settings(cohort, atlas, options),
     )
     return StudyPlan(cohort, outline, _absent(cohort, records, options))
 
 
+def group_mask(grid: AnyGrid, options: Options) -> np.ndarray:
+    """Give the part of a grid that ``--group-mask`` allows."""
+    given = options.group.group_mask
+    return read_mask(given, grid) if given else np.ones(grid.shape, bool)
+
+
+def _probe_mask(cohort: Cohort, grid: AnyGrid, options: Options) -> np.ndarray:
+    """Estimate the cohort's mask from a few of its maps."""
+    maps = list(cohort.files.values())
+    probes = maps[:: -(-len(maps) // _PROBES)]
+    votes = np.sum([~np.isnan(read_map(runs, grid, options, 0)) for runs in probes], axis=0)
+    # Far below any coverage that is tested, but above what one unmasked map could add.
+    mask = group_mask(grid, options) & (4 * votes >= len(probes))
+    if not mask.any():
+        raise BadDataError(
+            f"{maps[0][0].path} and the other maps have no voxel with data in common, or none in "
+            "--group-mask. Check that they are in one space."
+        )
+    return mask
+
+
 def _outline_regions(
-    cohort: Cohort, atlas: Atlas | None, domain: ImageDomain, options: Options
+    cohort: Cohort, atlas: Atlas | None, domain: Domain, options: Options
 ) -> Regions:
     space = template_name(cohort.entities)
     if atlas and not atlas.files:  # a dry run downloads nothing

@@ -20,16 +20,16 @@ def test_participants_are_joined_by_label(maps):
     labels = ["sub-06", "05", "sub-04", "03", "sub-02", "01", "sub-99"]
     maps.participants(labels, age=[*AGES[::-1], 1], arm=list("bbbaaab"))
     study = maps.study("--covariates", "age", "--group-column", "arm")
-    assert study.subjects == SUBJECTS
-    assert study.covariates["age"].tolist() == [[age, age] for age in AGES]
-    assert study.groups.tolist() == list("aaabbb")
-    np.testing.assert_array_equal(study.maps[3, 1], maps.values["04", "2", "a"][BRAIN])
+    assert study.design.subjects == SUBJECTS
+    assert study.design.covariates["age"].tolist() == [[age, age] for age in AGES]
+    assert study.design.groups.tolist() == list("aaabbb")
+    np.testing.assert_array_equal(study.maps.values[3, 1], maps.values["04", "2", "a"][BRAIN])
 
 
 def test_each_exclusion_is_named(maps):
     maps.participants([*SUBJECTS[1:], "07"], age=["n/a", *AGES[2:], 60])
     study = maps.study("--covariates", "age")
-    assert study.subjects == SUBJECTS[2:]
+    assert study.design.subjects == SUBJECTS[2:]
     table = load_table(next(maps.out.glob("group/*_subjects.tsv")))
     assert dict(table.dropna(subset="reason")[["participant_id", "reason"]].values) == {
         "sub-01": "there is no row in participants.tsv",
@@ -40,16 +40,23 @@ def test_each_exclusion_is_named(maps):
 
 def test_labels_that_look_like_numbers_or_gaps_stay_text(maps):
     maps.participants(arm=["01", "1", "NA", "01", "1", "NA"], site=["None", "NA", "NA"] * 2)
-    assert maps.study("--group-column", "arm").groups.tolist() == ["01", "1", "NA"] * 2
-    assert maps.study("--covariates", "site").covariates["site"][:2, 0].tolist() == ["None", "NA"]
+    assert maps.study("--group-column", "arm").design.groups.tolist() == ["01", "1", "NA"] * 2
+    assert maps.study("--covariates", "site").design.covariates["site"][:2, 0].tolist() == [
+        "None",
+        "NA",
+    ]
 
 
 def test_levels_in_the_sidecar_make_numbers_categorical(maps):
     maps.participants(site=[1, 2, 3] * 2)
-    assert maps.study("--covariates", "site").covariates["site"].dtype.kind == "f"
+    assert maps.study("--covariates", "site").design.covariates["site"].dtype.kind == "f"
     levels = {"site": {"Levels": {"1": "north", "2": "south", "3": "west"}}}
     (maps.root / "participants.json").write_text(json.dumps(levels))
-    assert maps.study("--covariates", "site").covariates["site"][:3, 0].tolist() == ["1", "2", "3"]
+    assert maps.study("--covariates", "site").design.covariates["site"][:3, 0].tolist() == [
+        "1",
+        "2",
+        "3",
+    ]
 
 
 def test_doubtful_levels_are_pointed_out(maps):
@@ -92,7 +99,7 @@ def test_a_bad_design_is_refused_by_name(maps, columns, flags, message):
 
 
 def test_participants_tsv_is_needed_only_for_columns(maps):
-    assert maps.study().groups is None
+    assert maps.study().design.groups is None
     with pytest.raises(MissingInputError, match=r"participants\.tsv is absent"):
         maps.plans("--covariates", "age")
 
@@ -102,33 +109,33 @@ def test_covariates_may_vary_by_session(maps):
         later = "n/a" if subject == "02" else age + 1
         maps.sessions(subject, f"session_id\tdose\nses-2\t{later}\nses-1\t{age}\n")
     study = maps.study("--covariates", "dose")
-    np.testing.assert_array_equal(study.covariates["dose"][:2], [[20, 21], [31, np.nan]])
-    assert study.present.sum(axis=0).tolist() == [6, 5]
+    np.testing.assert_array_equal(study.design.covariates["dose"][:2], [[20, 21], [31, np.nan]])
+    assert study.design.present.sum(axis=0).tolist() == [6, 5]
 
 
 def test_acq_time_gives_years_only_if_every_visit_has_one(maps):
     for subject in SUBJECTS:
         plan = maps.plans()[0]
         said = " ".join(plan.notes)
-        assert plan.outline.times is None
+        assert plan.outline.design.times is None
         assert (f"acq_time is missing for sub-{subject} (1)" in said) == (subject != SUBJECTS[0])
         maps.sessions(subject, "session_id\tacq_time\nses-1\t2020-01-01\nses-2\t2021-07-02\n")
-    np.testing.assert_allclose(maps.plans()[0].outline.times, [[0, 1.5]] * 6, atol=0.01)
+    np.testing.assert_allclose(maps.plans()[0].outline.design.times, [[0, 1.5]] * 6, atol=0.01)
 
 
 def test_coverage_decides_which_voxels_are_tested(maps):
     maps.save(maps.values["05", "2", "a"] * (np.arange(9) < 6), "05", "2")
     study = maps.study()
-    assert study.domain.size == 360
-    np.testing.assert_array_equal(study.tested.domain.mask, BRAIN)
-    assert maps.study("--group-coverage", 0.9).tested.domain.size == 360
+    assert study.maps.complete.sum() == 360
+    np.testing.assert_array_equal(study.domain.mask, BRAIN)
+    assert maps.study("--group-coverage", 0.9).domain.size == 360
 
 
 def test_a_subject_who_lacks_a_session_stays(maps):
     maps.path("03", "2").unlink()
     study = maps.study()
-    assert study.present.sum() == 11
-    assert np.isnan(study.maps[2, 1]).all()
+    assert study.design.present.sum() == 11
+    assert np.isnan(study.maps.values[2, 1]).all()
     assert "sub-03" in exclusions(maps.plans()[0])[0]
 
 
@@ -143,7 +150,7 @@ def test_a_subject_who_lacks_a_session_stays(maps):
 )  # fmt: skip
 def test_sessions_are_ordered_by_what_their_names_say(tmp_path, order):
     (plan,) = Maps(tmp_path, ["01"], order.split()).plans()
-    assert plan.outline.sessions == tuple(order.split())
+    assert plan.outline.design.sessions == tuple(order.split())
 
 
 @pytest.mark.parametrize(
@@ -163,7 +170,7 @@ def test_an_order_that_would_be_a_guess_is_asked_for(tmp_path, names):
     maps = Maps(tmp_path, ["01"], names.split())
     with pytest.raises(BadDataError, match="--session-order"):
         maps.plans()
-    assert maps.study("--session-order", *names.split()).sessions == tuple(names.split())
+    assert maps.study("--session-order", *names.split()).design.sessions == tuple(names.split())
     with pytest.raises(BadDataError, match=f"lacks {names.split()[0]}"):
         maps.plans("--session-order", *names.split()[1:])
 
@@ -172,11 +179,13 @@ def test_times_order_sessions_before_names_do(maps):
     maps.sessions("01", "session_id\tacq_time\nses-1\t2021-03-01T10:00:00\nses-2\t2020-03-01\n")
     (plan,) = maps.plans()
     assert "2 (n = 6), 1 (n = 6); ordered by acq_time" in "\n".join(describe(plan))
-    np.testing.assert_array_equal(maps.study().maps[0, 0], maps.values["01", "2", "a"][BRAIN])
+    np.testing.assert_array_equal(
+        maps.study().maps.values[0, 0], maps.values["01", "2", "a"][BRAIN]
+    )
 
     maps.sessions("02", "session_id\tacq_time\nses-1\t2020-03-01\nses-2\t2021-03-01\n")
     (plan,) = maps.plans()
-    assert plan.outline.sessions == ("1", "2")
+    assert plan.outline.design.sessions == ("1", "2")
     assert "the reverse" in plan.notes[0]
 
     maps.sessions("02", "session_id\tacq_time\nses-1\t01/02/2020\n")
@@ -188,14 +197,14 @@ def test_contrasts_can_be_the_repeated_measure(tmp_path):
     maps = Maps(tmp_path, sessions=[""], contrasts="abc")
     assert len(maps.plans()) == 3
     study = maps.study("--repeated-measure", "contrast", "--session-order", "c", "a")
-    assert study.sessions == ("c", "a")
+    assert study.design.sessions == ("c", "a")
     assert "contrast" not in study.entities
-    np.testing.assert_array_equal(study.maps[1, 0], maps.values["02", "", "c"][BRAIN])
+    np.testing.assert_array_equal(study.maps.values[1, 0], maps.values["02", "", "c"][BRAIN])
 
 
 def test_sessions_stay_apart_where_contrasts_are_compared(tmp_path):
     plans = Maps(tmp_path, contrasts="ab").plans("--repeated-measure", "contrast")
-    assert [(p.outline.entities["ses"], p.outline.sessions) for p in plans] == [
+    assert [(p.outline.entities["ses"], p.outline.design.sessions) for p in plans] == [
         ("1", ("a", "b")),
         ("2", ("a", "b")),
     ]
@@ -205,7 +214,7 @@ def test_participants_tsv_may_have_a_row_for_each_session(maps):
     labels, sessions = [s for s in SUBJECTS for _ in "12"], ["ses-1", "ses-2"] * 6
     maps.participants(labels, session_id=sessions, age=[a + n for a in AGES for n in (0, 1)])
     assert maps.plans()[0].notes == ()
-    assert maps.study("--covariates", "age").covariates["age"][1].tolist() == [31, 32]
+    assert maps.study("--covariates", "age").design.covariates["age"][1].tolist() == [31, 32]
 
 
 def test_covariates_come_from_phenotype_too(maps):
@@ -214,7 +223,7 @@ def test_covariates_come_from_phenotype_too(maps):
         rows = "".join(f"sub-{s}\t{sign}{a}\t{a}\n" for s, a in zip(SUBJECTS, AGES, strict=True))
         (folder / f"{name}.tsv").write_text(f"participant_id\ttotal\t{name}\n{rows}")
     (folder / "broken.tsv").write_text("no\theader\n")
-    assert maps.study("--covariates", "mood").covariates["mood"][:, 0].tolist() == AGES
-    assert maps.study("--covariates", "sleep.total").covariates["sleep.total"][0, 0] == -20
+    assert maps.study("--covariates", "mood").design.covariates["mood"][:, 0].tolist() == AGES
+    assert maps.study("--covariates", "sleep.total").design.covariates["sleep.total"][0, 0] == -20
     with pytest.raises(BadDataError, match=r"mood\.total or sleep\.total"):
         maps.plans("--covariates", "total")

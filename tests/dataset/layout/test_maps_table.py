@@ -51,15 +51,20 @@ def test_a_table_gives_the_group_its_maps_sessions_and_covariates(folder):
     )
     study = folder.study(*flags, "--covariates", "age", "--group-column", "arm", "--space", "MNI")
     assert study.entities == {"space": "MNI", "contrast": "facesHouses"}
-    assert study.sessions == ("pre", "post") and study.groups.tolist() == list("aaabbb")
-    assert study.covariates["age"][:, 0].tolist() == AGES
-    assert_array_equal(study.maps[:, ::-1].reshape(12, -1), VALUES[BRAIN].T)
+    assert study.design.sessions == ("pre", "post") and study.design.groups.tolist() == list(
+        "aaabbb"
+    )
+    assert study.design.covariates["age"][:, 0].tolist() == AGES
+    assert_array_equal(study.maps.values[:, ::-1].reshape(12, -1), VALUES[BRAIN].T)
 
 
 def test_a_covariate_may_differ_between_contrasts(folder):
     rows = {"participant_id": list("abcdef") * 2, "contrast": ["x"] * 6 + ["y"] * 6}
     flags = (*table(folder, 12, **rows, score=AGES + AGES[::-1]), "--covariates", "score")
-    assert [plan.outline.covariates["score"][0, 0] for plan in folder.plans(*flags)] == [20, 38]
+    assert [plan.outline.design.covariates["score"][0, 0] for plan in folder.plans(*flags)] == [
+        20,
+        38,
+    ]
     with pytest.raises(BadDataError, match="line 8: score of sub-a differs from line 2"):
         folder.plans(*flags, "--repeated-measure", "contrast")
 
@@ -68,7 +73,7 @@ def test_runs_are_weighted_by_precision_at_both_levels(folder):
     write_image(folder.root / "var.nii", BRAIN[..., None] * [1, 9], AFFINE)
     flags = table(folder, 2, participant_id="a", run=[1, 2], variance=["var.nii[0]", "var.nii[1]"])
     expected = VALUES[..., :2] @ [0.9, 0.1]
-    assert_allclose(folder.study(*flags).maps[0, 0], expected[BRAIN], atol=1e-6)
+    assert_allclose(folder.study(*flags).maps.values[0, 0], expected[BRAIN], atol=1e-6)
     mine = participant(folder).fit(*flags, contrast="unnamed", stat="effect")
     assert_allclose(mine, expected, atol=1e-6)
 
@@ -95,7 +100,7 @@ def test_t_becomes_z_at_both_levels(folder, source):
     paths = [f"t.nii[{n}]" for n in range(6)]
     flags = table(folder, effect=None, t=paths, dof=9 if source == "column" else None)
     z = stats.norm.isf(stats.t.sf(VALUES[..., 0], 9))
-    assert_allclose(folder.study(*flags).maps[0, 0], z[BRAIN], atol=1e-5)
+    assert_allclose(folder.study(*flags).maps.values[0, 0], z[BRAIN], atol=1e-5)
     mine = participant(folder).fit(*flags, "--participant-label", "s0", contrast="unnamed")
     assert_allclose(mine, z, atol=1e-5)
 

@@ -203,7 +203,8 @@ def test_says_when_the_test_is_weak():
     [
         (lambda maps: maps[:, :, 1:], "to fit the mask"),
         (lambda maps: maps[:1], "at least 2 subjects"),
-        (lambda maps: np.where(maps > 3, np.inf, maps), "NaN or infinity"),
+        (lambda maps: np.where(maps > 3, np.inf, maps), "holds infinity"),
+        (lambda maps: np.where(maps > 3, np.nan, maps), "holds NaN"),
         (np.ones_like, "1 distinct"),
     ],
 )

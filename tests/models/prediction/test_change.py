@@ -31,7 +31,7 @@ def test_few_ordinary_subjects_are_flagged_however_noisy(pet, pet_model):
 
 
 def test_a_loss_is_found_where_it_is_and_nowhere_else(pet, pet_model):
-    places = pet_model.domain.coordinates
+    places = pet_model._estimate.domain.coordinates
     ball = np.linalg.norm(places - places.mean(axis=0) - 4, axis=1) < 8
     changes = [detect(pet, pet_model, row, -0.35 * ball) for row in range(30, 50)]
     flagged = np.array([change.p_fwe <= 0.05 for change in changes])

@@ -89,7 +89,7 @@ def test_limits_allow_for_a_covariate_that_is_known_only_at_baseline(pet):
         model.predict(maps[40:, 0], {"symptoms": values})
         for values in (symptoms[40:, 0], symptoms[40:] * [1, np.nan], symptoms[40:])
     )
-    np.testing.assert_equal(vars(single), vars(blank))
+    np.testing.assert_equal(vars(single._estimate), vars(blank._estimate))
     for result in (single, known):
         inside = (result.lower < maps[40:, 1]) & (maps[40:, 1] < result.upper)
         assert inside.mean() == pytest.approx(0.95, abs=0.03)
@@ -188,7 +188,7 @@ def test_awkward_masks_with_constant_voxels(case):
     maps, mask, regions, constant = awkward(case)
     model = fit_bspm(maps[:10], mask, regions, voxel_size=3)
     result, observed = model.predict(maps[10:, 0]), maps[10:, 1]
-    for values in vars(result).values():
+    for values in vars(result._estimate).values():
         np.testing.assert_array_equal(values[:, constant], 0.1)
     assert np.std(result.mean - observed) < 0.75 * np.std(model.group_mean[1] - observed)
     assert 0.9 < np.mean(((result.lower < observed) & (observed < result.upper))[:, ~constant]) < 1

@@ -78,7 +78,7 @@ def test_rescaling_the_residuals_costs_what_the_dense_prior_says():
 
 
 def test_a_folds_solve_is_close_to_the_sampled_posterior(pet, pet_model):
-    layout, sampled = Layout.build(pet_model.domain, pet.regions), pet_model.posterior
+    layout, sampled = Layout.build(pet_model._estimate.domain, pet.regions), pet_model.posterior
     sample = Sample(pet.maps, np.arange(30), np.stack([pet.covariates[:30]] * 2, axis=1))
     summary = summarise(sample, layout.partition)
     solved = solve_posterior(summary, layout, seed=0)

@@ -74,7 +74,7 @@ def test_one_study_is_in_memory_at_a_time(tmp_path, monkeypatch):
     def watched(*args):
         alive.append(sum(reference() is not None for reference in earlier))
         stack = stack_maps(*args)
-        earlier.append(weakref.ref(stack.maps if stack.maps.base is None else stack.maps.base))
+        earlier.append(weakref.ref(stack.values))
         return stack
 
     monkeypatch.setattr(group_study, "stack_maps", watched)
@@ -89,7 +89,7 @@ def test_imported_maps_give_the_same_study_through_the_participant_level(tmp_pat
     study = maps.study()
     assert all(path.is_relative_to(maps.out) for path in study.sources)
     assert study.entities == direct.entities
-    np.testing.assert_array_equal(study.maps, direct.maps)
+    np.testing.assert_array_equal(study.maps.values, direct.maps.values)
 
 
 def test_a_saved_model_needs_one_subject_and_one_session(tmp_path):
@@ -113,8 +113,8 @@ def test_dynamic_pet_is_read_straight_from_the_input(tmp_path):
         nib.save(nib.Nifti1Image(BRAIN.astype(np.uint8), AFFINE), f"{stem}-brain_mask.nii.gz")
         frames = {"FrameTimesStart": [0, 30], "FrameDuration": [30, 10]}
         (folder / f"{stem.name}-preproc_pet.json").write_text(json.dumps(frames))
-    np.testing.assert_allclose(maps.study().maps[0, 0], 2 * uptake[BRAIN], rtol=1e-6)
-    scaled = maps.study("--pet-reference", "global").maps[0, 0]
+    np.testing.assert_allclose(maps.study().maps.values[0, 0], 2 * uptake[BRAIN], rtol=1e-6)
+    scaled = maps.study("--pet-reference", "global").maps.values[0, 0]
     np.testing.assert_allclose(scaled, uptake[BRAIN] / uptake[BRAIN].mean(), rtol=1e-6)
 
 

@@ -39,7 +39,7 @@ def test_maps_are_aligned_by_affine(maps):
     clean = maps.study()
     image = nib.load(maps.path("01")).as_reoriented([[1, -1], [0, -1], [2, 1]])
     nib.save(image, maps.path("01"))
-    np.testing.assert_array_equal(maps.study().maps, clean.maps)
+    np.testing.assert_array_equal(maps.study().maps.values, clean.maps.values)
 
 
 def test_all_problems_are_listed_before_anything_is_written(maps):
@@ -60,7 +60,7 @@ def test_all_problems_are_listed_before_anything_is_written(maps):
 
 def test_a_broken_file_of_an_unselected_subject_does_not_matter(maps):
     maps.path("03").write_bytes(b"")
-    assert maps.study("--participant-label", "01", "02").subjects == ("01", "02")
+    assert maps.study("--participant-label", "01", "02").design.subjects == ("01", "02")
 
 
 def test_native_spaces_are_refused_even_on_one_grid(maps):
@@ -75,12 +75,13 @@ def test_the_mask_is_the_valid_voxels_and_its_shrinker_is_named(maps):
     cut[:, :, 6:] = np.nan
     maps.save(cut, "05", "2")
     study = maps.study()
-    np.testing.assert_array_equal(study.domain.mask, ~np.isnan(cut))
+    complete = study.domain.unmask(study.maps.complete)
+    np.testing.assert_array_equal(complete, ~np.isnan(cut))
     for (subject, session, _), volume in maps.values.items():
-        row = study.maps[SUBJECTS.index(subject), int(session) - 1]
-        np.testing.assert_array_equal(row, volume[study.domain.mask])
+        row = study.maps.values[SUBJECTS.index(subject), int(session) - 1]
+        np.testing.assert_array_equal(row[study.maps.complete], volume[complete])
     coverage, _ = load_image(next(maps.out.glob("group/*stat-coverage*.nii.gz")))
-    np.testing.assert_allclose(coverage, np.where(study.domain.mask, 1, BRAIN * 5 / 6), atol=1e-6)
+    np.testing.assert_allclose(coverage, np.where(complete, 1, BRAIN * 5 / 6), atol=1e-6)
     assert (
         "shrunk most by sub-05 (has 360 voxels, and is the only one to lack 144)"
         in study_record(maps).warnings[0]
@@ -93,7 +94,7 @@ def test_a_stray_zero_is_data_and_an_infinity_is_clipped(maps):
     maps.save(volume, "02")
     study = maps.study()
     np.testing.assert_array_equal(study.domain.mask, BRAIN)
-    assert study.maps[1, 0].min() == -np.abs(volume[np.isfinite(volume)]).max()
+    assert study.maps.values[1, 0].min() == -np.abs(volume[np.isfinite(volume)]).max()
     assert "1 infinite values were clipped" in study_record(maps).warnings[0]
 
 
@@ -109,7 +110,7 @@ def test_outlying_subjects_are_named_and_kept(maps):
     assert study_record(maps).summary["outliers"] == []
     maps.save(100 * maps.values["02", "1", "a"], "02")
     maps.save(-maps.values["04", "2", "a"], "04", "2")
-    assert maps.study().subjects == SUBJECTS
+    assert maps.study().design.subjects == SUBJECTS
     assert study_record(maps).summary["outliers"] == ["sub-02", "sub-04"]
 
 
@@ -117,7 +118,7 @@ def test_z_maps_serve_where_there_are_no_effects(maps):
     for key in maps.values:
         maps.path(*key).rename(str(maps.path(*key)).replace("stat-effect", "stat-z"))
     study = maps.study()
-    np.testing.assert_array_equal(study.maps[0, 0], maps.values["01", "1", "a"][BRAIN])
+    np.testing.assert_array_equal(study.maps.values[0, 0], maps.values["01", "1", "a"][BRAIN])
     assert study.settings["group_input"] == "z"
     assert "z maps are analysed" in study_record(maps).warnings[0]
 
@@ -127,19 +128,19 @@ def test_runs_are_averaged(maps):
     maps.path("01").unlink()
     maps.save(volume, "01", extra="_run-1")
     maps.save(3 * volume, "01", extra="_run-2")
-    np.testing.assert_allclose(maps.study().maps[0, 0], 2 * volume[BRAIN], rtol=1e-6)
+    np.testing.assert_allclose(maps.study().maps.values[0, 0], 2 * volume[BRAIN], rtol=1e-6)
 
 
 def test_only_own_effects_are_smoothed_by_default(maps):
     volume = maps.values["01", "1", "a"]
-    np.testing.assert_array_equal(maps.study().maps[0, 0], volume[BRAIN])
+    np.testing.assert_array_equal(maps.study().maps.values[0, 0], volume[BRAIN])
     write_results(maps)
     blurred, weight = (
         ndimage.gaussian_filter(x.astype(float), 2 / 2.35482, mode="constant")[BRAIN]
         for x in (volume, BRAIN)
     )
-    np.testing.assert_allclose(maps.study().maps[0, 0], blurred / weight, atol=1e-4)
-    np.testing.assert_array_equal(maps.study("--group-fwhm", 0).maps[0, 0], volume[BRAIN])
+    np.testing.assert_allclose(maps.study().maps.values[0, 0], blurred / weight, atol=1e-4)
+    np.testing.assert_array_equal(maps.study("--group-fwhm", 0).maps.values[0, 0], volume[BRAIN])
 
 
 def test_a_map_from_an_interrupted_job_is_refused(maps):
@@ -156,7 +157,7 @@ def test_a_smoothers_means_can_be_the_input(maps):
     means = statmap("mean", "", desc="cwas")
     write_results(maps, output=means, scale=0.5, sweeps=10)
     study = maps.study("--group-input", "cwas")
-    np.testing.assert_array_equal(study.maps[0, 0], maps.values["01", "1", "a"][BRAIN] / 2)
+    np.testing.assert_array_equal(study.maps.values[0, 0], maps.values["01", "1", "a"][BRAIN] / 2)
     write_results(maps, ["01"])
     write_results(maps, ["02"], scale=2)
     assert "of sub-02 are older" in maps.plans("--group-input", "cwas")[0].notes[0]
@@ -170,7 +171,7 @@ def test_results_of_different_settings_are_not_mixed(maps):
     write_results(maps, ["03"], hrf="spm")
     with pytest.raises(BadDataError, match=r'hrf is "glover" for sub-01.*; "spm" for sub-03'):
         maps.plans()
-    assert maps.study("--participant-label", "01", "02").subjects == ("01", "02")
+    assert maps.study("--participant-label", "01", "02").design.subjects == ("01", "02")
 
 
 def test_subjects_without_results_are_named(maps):
@@ -178,7 +179,7 @@ def test_subjects_without_results_are_named(maps):
     assert maps.plans()[0].absent == ("05", "06")
     with pytest.raises(EmptySelectionError, match="no selected map of sub-05"):
         maps.plans("--participant-label", "01", "05")
-    assert maps.study("--session-label", "2").sessions == ("2",)
+    assert maps.study("--session-label", "2").design.sessions == ("2",)
     with pytest.raises(EmptySelectionError, match="--contrast names b"):
         maps.plans("--contrast", "b")
 
@@ -196,7 +197,7 @@ def rename_stat(maps, keys, stat):
 
 def test_subjects_with_only_z_maps_are_named_with_the_cause(maps):
     rename_stat(maps, [key for key in maps.values if key[0] > "04"], "z")
-    assert maps.study().subjects == SUBJECTS[:4]
+    assert maps.study().design.subjects == SUBJECTS[:4]
     (warning,) = study_record(maps).warnings
     assert "only a z map" in warning and "sub-05, sub-06" in warning
 
@@ -222,8 +223,8 @@ def test_one_extra_acquisition_does_not_split_the_study(maps):
         maps.path(*key).rename(maps.path(*key, extra=f"_acq-v{key[1]}"))
     maps.save(BRAIN.astype(np.float32), "01", "2", extra="_acq-redo")
     study = maps.study()
-    assert study.sessions == ("1", "2") and study.present.all()
-    np.testing.assert_array_equal(study.maps[0, 1], maps.values["01", "2", "a"][BRAIN])
+    assert study.design.sessions == ("1", "2") and study.design.present.all()
+    np.testing.assert_array_equal(study.maps.values[0, 1], maps.values["01", "2", "a"][BRAIN])
     assert "acq-redo" in study_record(maps).warnings[0]
 
 
@@ -231,7 +232,7 @@ def test_acquisitions_that_all_have_stay_apart(maps):
     for subject in SUBJECTS:
         maps.save(maps.values[subject, "2", "a"], subject, "2", extra="_acq-b")
     first, second = maps.plans()
-    assert (first.outline.sessions, second.outline.sessions) == (("1", "2"), ("2",))
+    assert (first.outline.design.sessions, second.outline.design.sessions) == (("1", "2"), ("2",))
     assert "lack sessions: task-t_acq-b" in second.notes[0]
 
 
@@ -241,8 +242,8 @@ def test_sessions_labelled_for_each_subject_are_numbered(maps):
         maps.save(maps.values[subject, session, "a"], subject, label)
         maps.path(subject, session).unlink()
     study = maps.study()
-    assert study.sessions == ("visit1", "visit2") and study.present.all()
-    np.testing.assert_array_equal(study.maps[4, 1], maps.values["05", "2", "a"][BRAIN])
+    assert study.design.sessions == ("visit1", "visit2") and study.design.present.all()
+    np.testing.assert_array_equal(study.maps.values[4, 1], maps.values["05", "2", "a"][BRAIN])
 
 
 def test_a_map_on_another_grid_is_resampled(maps):
@@ -250,7 +251,9 @@ def test_a_map_on_another_grid_is_resampled(maps):
     ramp = Volume.whole(fine).coordinates @ [1, 2, 3] + 200
     maps.save(ramp.reshape(fine.shape).astype(np.float32), "02", affine=fine.affine)
     study = maps.study()
-    np.testing.assert_allclose(study.maps[1, 0], study.domain.coordinates @ [1, 2, 3] + 200, 1e-5)
+    np.testing.assert_allclose(
+        study.maps.values[1, 0], study.domain.coordinates @ [1, 2, 3] + 200, 1e-5
+    )
     assert "sub-02 are on other grids, and were resampled" in study_record(maps).warnings[0]
 
 

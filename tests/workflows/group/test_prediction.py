@@ -1,7 +1,6 @@
 """The analysis ``bspm`` on studies that are built by hand, and through the command line."""
 
 import json
-from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -9,8 +8,6 @@ import pytest
 
 from bids_spatial import fit_bspm, load_bspm
 from bids_spatial.cli import main
-from bids_spatial.dataset.group.study import Study
-from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.derivatives import read_records
 from bids_spatial.derivatives.formats import load_image, load_table
 from bids_spatial.errors import BadDataError, ConvergenceWarning, UsageError
@@ -23,31 +20,26 @@ from bids_spatial.options.prediction import PredictionOptions
 from bids_spatial.workflows.group.prediction import analysis as prediction
 from bids_spatial.workflows.group.prediction.saved import with_model_design
 from bids_spatial.workflows.runtime.context import Context
+from tests.support.group_studies import build_study
 
 ENTITIES = {"task": "rest", "space": "MNI152NLin6Asym", "contrast": "uptake"}
 AFFINE = np.diag([3.0, 3, 3, 1])
 
 
-def make_study(folder, pet, maps, sessions=("pre", "post"), **changes):
-    subjects = tuple(f"{i + 1:02}" for i in range(len(maps)))
-    files = {
-        (sub, ses): SourceFile(
-            folder / f"sub-{sub}" / f"sub-{sub}_ses-{ses}.nii",
-            folder,
-            {"sub": sub, "ses": ses, **ENTITIES, "stat": "effect", "datatype": "func"},
-        )
-        for sub, row in zip(subjects, maps, strict=True)
-        for ses, values in zip(sessions, row, strict=True)
-        if not np.isnan(values[0])
-    }
-    names = {label: f"area {label}" for label in np.unique(pet.regions).tolist()}
-    study = Study(
-        ENTITIES, subjects, sessions, files, Volume.from_mask(pet.mask, AFFINE),
-        Regions(pet.regions, names, np.ones(len(pet.regions), bool), "made"), None, {},
-        tuple(file.path for file in files.values()), {"group_fwhm": 0.0, "group_column": "arm"},
-        maps,
-    )  # fmt: skip
-    return replace(study, **changes)
+def make_study(folder, pet, maps, sessions=("pre", "post"), domain=None, **changes):
+    domain = domain or Volume.from_mask(pet.mask, AFFINE)
+    labels = np.resize(pet.regions, domain.size)
+    names = {label: f"area {label}" for label in np.unique(labels).tolist()}
+    usual = {"entities": ENTITIES, "settings": {"group_fwhm": 0.0, "group_column": "arm"}}
+    regions = Regions(labels, names, np.ones(domain.size, bool), "made")
+    return build_study(maps, domain, regions, sessions, folder=folder, **usual | changes)
+
+
+def make_newcomer(folder, pet, values=None, **changes):
+    values = pet.maps[50:51, :1] if values is None else values
+    return make_study(
+        folder, pet, values, ("pre",), **{"covariates": {"age": np.array([[0.5]])}} | changes
+    )
 
 
 def context_for(folder, **settings):
@@ -89,11 +81,14 @@ def fitted(tmp_path_factory, pet):
 def test_scores_are_those_of_the_written_maps(fitted):
     folder, study, _ = fitted
     scores = load_table(only(folder, "group/*desc-bspm_scores.tsv")).set_index("predictor")
-    observed = study.maps[2:20, 1]
+    observed = study.maps.values[2:20, 1]
     for name, desc in (("bspm", "bspm"), ("bspm_published", "bspmPublished")):
         mean, lower, upper = (
             np.array(
-                [predicted(folder, s, stat, desc)[study.domain.mask] for s in study.subjects[2:20]]
+                [
+                    predicted(folder, s, stat, desc)[study.domain.mask]
+                    for s in study.design.subjects[2:20]
+                ]
             )
             for stat in ("mean", "lower", "upper")
         )
@@ -104,7 +99,7 @@ def test_scores_are_those_of_the_written_maps(fitted):
             "coverage": np.mean((lower <= observed) & (observed <= upper)),
         }
         assert scores.loc[name, list(expected)].to_dict() == pytest.approx(expected, rel=1e-3)
-    carried = np.sqrt(np.mean((study.maps[2:20, 0] - observed) ** 2))
+    carried = np.sqrt(np.mean((study.maps.values[2:20, 0] - observed) ** 2))
     assert scores.loc["baseline", "rmse"] == pytest.approx(carried, rel=1e-5)
     assert scores.loc["bspm", "relative_rmse"] < scores.loc["mean", "relative_rmse"] == 1
 
@@ -136,7 +131,7 @@ def test_unexpected_change_is_mapped_and_listed(tmp_path, pet):
 
 def test_reliability_is_that_of_each_groups_maps(fitted):
     folder, study, _ = fitted
-    first, second = study.maps[10:20, :2].astype(float).swapaxes(0, 1)
+    first, second = study.maps.values[10:20, :2].astype(float).swapaxes(0, 1)
 
     def icc(a, b):
         return 1 - (a - b).var(axis=0) / (a.var(axis=0) + b.var(axis=0))
@@ -161,7 +156,9 @@ def test_each_subject_is_accounted_for(fitted):
 def test_a_baseline_alone_is_predicted_by_its_groups_saved_model(fitted):
     folder, study, _ = fitted
     model = load_bspm(only(folder, "group/*group-well_desc-bspm_model.npz"))
-    expected = model.predict(study.maps[:1, 0], {"age": study.covariates["age"][:1, 0]})
+    expected = model.predict(
+        study.maps.values[:1, 0], {"age": study.design.covariates["age"][:1, 0]}
+    )
     np.testing.assert_allclose(
         predicted(folder, "01")[study.domain.mask], expected.mean[0], rtol=1e-6
     )
@@ -179,51 +176,57 @@ def test_correlations_are_listed_for_each_group_session_and_pair(fitted):
 
 def test_a_rerun_fits_nothing(fitted, monkeypatch):
     _, study, context = fitted
-    monkeypatch.setattr(prediction, "fit_folds", lambda *_, **__: pytest.fail("fitted again"))
+    monkeypatch.setattr(prediction, "Training", lambda *_, **__: pytest.fail("fitted again"))
     prediction.run(study, context)
 
 
 @pytest.fixture
 def newcomer(fitted, tmp_path, pet):
     """One baseline, and a context with the model of the group that is well."""
-    study = make_study(
-        tmp_path, pet, pet.maps[50:51, :1], ("pre",), covariates={"age": np.array([[0.5]])}
-    )
+    study = make_newcomer(tmp_path, pet)
     return study, context_for(tmp_path, bspm_model=(only(fitted[0], "group/*well*.npz"),))
 
 
-def test_a_saved_model_is_aligned_by_affine(newcomer, tmp_path):
+def test_a_saved_model_is_aligned_by_affine(newcomer, tmp_path, pet):
     study, context = newcomer
     model = load_bspm(context.options.prediction.bspm_model[0])
-    expected = to_volume(model.predict(study.maps[:, 0], [0.5]).mean[0], study.domain.mask)
+    expected = to_volume(model.predict(study.maps.values[:, 0], [0.5]).mean[0], study.domain.mask)
 
     def turn(volume):
         return np.pad(volume[::-1].transpose(0, 2, 1), ((2, 0), (0, 0), (0, 0)))
 
-    mask, values = turn(study.domain.mask), turn(to_volume(study.maps[0, 0], study.domain.mask))
+    mask, values = (
+        turn(study.domain.mask),
+        turn(to_volume(study.maps.values[0, 0], study.domain.mask)),
+    )
     mask[0, 0, 0] = True  # a voxel that the model does not have
     steps = np.array([[-1, 0, 0, len(mask) - 1], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
     grid = Grid(mask.shape, AFFINE @ steps)
     prediction.run(
-        replace(study, domain=Volume(mask, grid), maps=values[mask][None, None]), context
+        make_newcomer(tmp_path, pet, values[mask][None, None], domain=Volume(mask, grid)), context
     )
     np.testing.assert_allclose(predicted(tmp_path, "01"), turn(expected), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("slices", "refused"), [(2, False), (8, True)])
-def test_partial_coverage(newcomer, tmp_path, slices, refused):
+def test_partial_coverage(newcomer, tmp_path, pet, slices, refused):
     study, context = newcomer
     mask = study.domain.mask.copy()
     mask[:slices] = False
-    cut = replace(
-        study, domain=Volume(mask, study.domain.grid), maps=study.maps[..., mask[study.domain.mask]]
+    cut = make_newcomer(
+        tmp_path,
+        pet,
+        study.maps.values[..., mask[study.domain.mask]],
+        domain=Volume(mask, study.domain.grid),
     )
     if refused:
         with pytest.raises(BadDataError, match="% of the mask"):
             prediction.run(cut, context)
         return
     prediction.run(cut, context)
-    whole = load_bspm(context.options.prediction.bspm_model[0]).predict(study.maps[0, 0], [0.5])
+    whole = load_bspm(context.options.prediction.bspm_model[0]).predict(
+        study.maps.values[0, 0], [0.5]
+    )
     expected = to_volume(whole.mean, study.domain.mask) * mask
     np.testing.assert_allclose(predicted(tmp_path, "01"), expected, atol=0.01)
     assert "Only that part" in read_records(context.tree)[0].warnings[0]
@@ -240,9 +243,9 @@ def test_partial_coverage(newcomer, tmp_path, slices, refused):
         ({"groups": np.array(["ill"])}, "for the groups well"),
     ],
 )
-def test_a_saved_model_refuses_other_data_by_name(newcomer, changes, message):
-    study, context = newcomer
-    assert message in prediction.skip_reason(replace(study, **changes), context.options)
+def test_a_saved_model_refuses_other_data_by_name(newcomer, tmp_path, pet, changes, message):
+    study = make_newcomer(tmp_path, pet, **changes)
+    assert message in prediction.skip_reason(study, newcomer[1].options)
 
 
 def test_saved_models_go_to_their_groups_and_are_scored(fitted, tmp_path, pet):

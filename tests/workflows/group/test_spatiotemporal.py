@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from bids_spatial.cli import main
-from bids_spatial.dataset.group.study import Study
 from bids_spatial.derivatives import read_records
 from bids_spatial.derivatives.formats import load_image, load_table
 from bids_spatial.errors import BadDataError, UsageError
@@ -15,31 +14,28 @@ from bids_spatial.options import Options
 from bids_spatial.options.spatiotemporal import SpatiotemporalOptions
 from bids_spatial.workflows.group.spatiotemporal import analysis
 from bids_spatial.workflows.runtime.context import Context
-from tests.support.group_studies import BRAIN, Maps
+from tests.support.group_studies import BRAIN, Maps, build_study
 from tests.support.pages import text_of
 
 STEM = "task-go_contrast-go"
 
 
-def make_study(subjects=16, sessions=("pre", "post"), **changes):
+def noise(subjects=16, sessions=2):
+    return np.random.default_rng(0).normal(size=(subjects, sessions, 120)).astype(np.float32)
+
+
+def make_study(subjects=16, sessions=("pre", "post"), values=None, **changes):
     mask = np.ones((6, 6, 4), bool)
     mask[0] = False
-    maps = np.random.default_rng(0).normal(size=(subjects, len(sessions), 120)).astype(np.float32)
     labels = np.repeat([1, 4, 7], [60, 55, 5])
-    study = Study(
+    return build_study(
+        noise(subjects, len(sessions)) if values is None else values,
+        Volume.from_mask(mask, voxel_size=2),
+        Regions(labels, {1: "front", 4: "back", 7: "tiny", 9: "lost"}, labels > 0, "atlas"),
+        sessions,
         entities={"task": "go", "contrast": "go"},
-        subjects=tuple(f"{index:02}" for index in range(subjects)),
-        sessions=sessions,
-        maps=maps,
-        files={},
-        domain=Volume.from_mask(mask, voxel_size=2),
-        regions=Regions(labels, {1: "front", 4: "back", 7: "tiny", 9: "lost"}, labels > 0, "atlas"),
-        groups=None,
-        covariates={},
-        sources=(),
-        settings={},
+        **changes,
     )
-    return replace(study, **changes)
 
 
 def run(study, folder, **options):
@@ -55,10 +51,10 @@ def read_map(folder, test, stat):
 
 def test_a_planted_interaction_is_found_and_written(tmp_path):
     study = make_study(groups=np.array(["patient", "control"] * 8))
-    study.maps[::2, 1, :24] += 6
-    record = run(replace(study), tmp_path)
+    study.maps.values[::2, 1, :24] += 6
+    record = run(study, tmp_path)
     assert list(record.summary["tests"]) == ["mean", "change", "group", "interaction"]
-    change = study.maps[:, 1] - study.maps[:, 0]
+    change = study.maps.values[:, 1] - study.maps.values[:, 0]
     effect = read_map(tmp_path, "change", "effect")[study.domain.mask]
     np.testing.assert_allclose(effect, change.mean(axis=0), atol=1e-6)
     found = read_map(tmp_path, "interaction", "pfwe") <= 0.05
@@ -81,12 +77,11 @@ def test_a_planted_interaction_is_found_and_written(tmp_path):
 def test_three_sessions_three_groups_covariates_and_own_weights(tmp_path):
     age = np.random.default_rng(1).normal(size=(18, 1)).repeat(3, axis=1)
     sex = np.array(["f", "m"] * 9)[:, None].repeat(3, axis=1)
-    study = make_study(
-        18, ("1", "2", "3"), groups=np.repeat(list("abc"), 6), covariates={"mean": age, "sex": sex}
-    )
-    study.maps[:] += 5 * np.arange(3)[:, None]
-    study.maps[0, 1] = np.nan
-    tests = run(replace(study), tmp_path, st_test=("late b=0,-1,1:0,1,0",)).summary["tests"]
+    values = noise(18, 3) + 5 * np.arange(3, dtype="f4")[:, None]
+    values[0, 1] = np.nan
+    design = {"groups": np.repeat(list("abc"), 6), "covariates": {"mean": age, "sex": sex}}
+    study = make_study(18, ("1", "2", "3"), values, **design)
+    tests = run(study, tmp_path, st_test=("late b=0,-1,1:0,1,0",)).summary["tests"]
     assert {
         "trend",
         "trendGroup",
@@ -98,8 +93,8 @@ def test_three_sessions_three_groups_covariates_and_own_weights(tmp_path):
         "sexChange",
     } < set(tests)
     assert tests["interaction"]["omnibus"]
-    assert (tests["mean"]["left_out"], tests["change"]["left_out"]) == (["00"], [])
-    assert tests["lateB"]["subjects"] == list(study.subjects[6:12])
+    assert (tests["mean"]["left_out"], tests["change"]["left_out"]) == (["01"], [])
+    assert tests["lateB"]["subjects"] == list(study.design.subjects[6:12])
     assert read_map(tmp_path, "trend", "effect")[study.domain.mask].mean() == pytest.approx(
         5, abs=0.1
     )
@@ -110,18 +105,19 @@ def test_three_sessions_three_groups_covariates_and_own_weights(tmp_path):
 
 def test_one_session_has_one_test_and_a_rerun_writes_nothing(tmp_path):
     study = make_study(sessions=("",))
-    record = run(replace(study), tmp_path)
+    record = run(study, tmp_path)
     assert list(record.summary["tests"]) == ["mean"]
     assert not list(tmp_path.glob("group/*temporalcorr*"))
     times = [(tmp_path / name).stat().st_mtime_ns for name in record.outputs]
-    run(replace(study), tmp_path)
+    run(study, tmp_path)
     assert times == [(tmp_path / name).stat().st_mtime_ns for name in record.outputs]
 
 
 def test_a_test_without_enough_subjects_leaves_the_others(tmp_path):
-    study = make_study()
-    study.maps[1:, 1] = np.nan
-    summary = run(replace(study), tmp_path).summary
+    values = noise()
+    values[1:, 1] = np.nan
+    study = make_study(values=values)
+    summary = run(study, tmp_path).summary
     assert list(summary["tests"]) == ["onlyPre"]
     assert "Too few subjects" in summary["skipped_tests"]["change"]
     with pytest.raises(BadDataError, match="--st-test late: Too few"):
@@ -152,7 +148,7 @@ def test_interactions_need_groups_and_add_tests(tmp_path):
     study = make_study(covariates={"age": np.arange(16.0)[:, None].repeat(2, axis=1)})
     with pytest.raises(UsageError, match="needs --group-column"):
         run(study, tmp_path, st_interactions=("age",))
-    study = replace(study, groups=np.array(["a", "b"] * 8))
+    study = replace(study, design=replace(study.design, groups=np.array(["a", "b"] * 8)))
     tests = run(study, tmp_path, st_interactions=("age",)).summary["tests"]
     assert list(tests)[-2:] == ["ageGroup", "ageChangeGroup"]
 

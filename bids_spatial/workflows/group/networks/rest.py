@@ -7,29 +7,31 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.masker import Masker
+from bids_spatial.api.network_sets import NetworkSet, from_ica, from_ward
+from bids_spatial.api.network_tests import NetworkValidation, Prepared
 from bids_spatial.dataset.atlases.atlas import find_atlas, load_regions
 from bids_spatial.dataset.atlases.meshes import place_on_meshes, with_common_meshes
-from bids_spatial.dataset.io.images import read_mask
 from bids_spatial.dataset.layout.filters import passes, read_filter_file, selection_filter
 from bids_spatial.dataset.layout.spaces import space_filter, template_name
 from bids_spatial.derivatives import Found, Step
-from bids_spatial.derivatives.outputs.networks import REST_COMPONENTS, TIME_POINTS
+from bids_spatial.derivatives.outputs.networks import REST_COMPONENTS, TIME_POINTS, Summary
 from bids_spatial.entities import Entities, format_entities, some, without
 from bids_spatial.errors import BadDataError, UserError, combine
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
-from bids_spatial.models.networks.excess import NetworkTest
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.surface import AnyGrid, domain_of
 from bids_spatial.models.networks.ica import (
     RunningBasis,
     count_components,
     independent_components,
 )
+from bids_spatial.models.networks.learning import split_subjects
 from bids_spatial.models.networks.series import SeriesMoran, SeriesTest
-from bids_spatial.models.networks.validation import split_subjects
 from bids_spatial.models.networks.ward import ward_clusters
 from bids_spatial.options import Options
-from bids_spatial.workflows.group.networks import sets
-from bids_spatial.workflows.group.networks.results import Finding, skip_if_empty, write_findings
+from bids_spatial.workflows.group.networks import analysis
 from bids_spatial.workflows.group.networks.scans import ReducedScan
+from bids_spatial.workflows.group.plan import group_mask
 from bids_spatial.workflows.runtime.context import Context
 
 _BASIS = 100  # principal components kept: over twice the most that are chosen for ICA
@@ -76,7 +78,7 @@ class _Group:
     """A task's scans on the first one's grid, and for each subject whether it is held out."""
 
     scans: Sequence[ReducedScan]
-    domain: ImageDomain
+    domain: Domain
     held_out: dict[str, bool]
     options: Options
 
@@ -104,7 +106,7 @@ def _analyse(scans: Sequence[ReducedScan], context: Context) -> None:
     settings = options.networks.group_settings()
     settings |= {"atlas": atlas.name if atlas else None, "group_mask": limit}
     step = context.step(
-        "moran", entities, [*sources, *sets.image_sources(options.networks)], settings
+        "moran", entities, [*sources, *analysis.image_sources(options.networks)], settings
     )
     if step.is_current():
         return
@@ -113,26 +115,25 @@ def _analyse(scans: Sequence[ReducedScan], context: Context) -> None:
         sides = split_subjects(len(subjects), context.seed).tolist()
         domain = _common_domain(step, scans, grid, options)
         group = _Group(scans, domain, dict(zip(subjects, sides, strict=True)), options)
-        wanted = sets.skip_reasons(options, len(subjects), resting=True)
-        if ready := sets.prepare(step, wanted, partial(_build, group), domain, options):
-            findings, time_points = _test(group, ready)
-            write_findings(step, findings, domain)
-            step.write_table(TIME_POINTS, time_points)
-            step.summary.update(resting=True, scans=len(scans))
-    skip_if_empty(step)
+        masker = Masker(domain, space=template_name(entities))
+        wanted = analysis.skip_reasons(options, len(subjects), resting=True)
+        ready, left_out = analysis.prepare(step, wanted, partial(_build, group), masker, options)
+        results = _test(step, group, ready) if ready else []
+        summary = Summary(left_out, analysis.write(step, results, (), masker), True, len(scans))
+        step.summarise(summary)
+    analysis.skip_if_empty(step, summary)
 
 
 def _common_domain(
     step: Step, scans: Sequence[ReducedScan], grid: AnyGrid, options: Options
-) -> ImageDomain:
+) -> Domain:
     grid = replace(grid, oriented=all(scan.grid.oriented for scan in scans))
-    limit = options.group.group_mask
     if strays := [scan.path.name for scan in scans if not scan.grid.same_voxels(grid)]:
         raise BadDataError(
             f"{some(strays)}: not on the grid of {scans[0].path.name} ({grid}). Run the "
             "participant level in a --space that all share, or choose with --participant-label."
         )
-    mask = read_mask(limit, grid) if limit else np.ones(grid.shape, dtype=bool)
+    mask = group_mask(grid, options)
     sizes = []
     for scan in scans:
         own = scan.mask(grid)
@@ -149,53 +150,48 @@ def _common_domain(
     return domain_of(mask, grid)
 
 
-def _build(group: _Group, kind: str) -> sets.NetworkSet:
+def _build(group: _Group, kind: str) -> NetworkSet:
     options, space = group.options, template_name(group.scans[0].entities)
     if kind == "atlas":
         regions = load_regions(options.group.atlas, group.domain, space)
-        return sets.from_regions(
-            kind, regions, find_atlas(options.group.atlas, space), regions.source
-        )
-    if kind == "image" and (path := options.networks.network_image):
-        return sets.from_image(path, group.domain, space)
+        return analysis.atlas_networks(regions, find_atlas(options.group.atlas, space))
     count = count_components(group.training)
     if kind == "ward":
         wanted, most = options.networks.ward_clusters, options.networks.ward_max_clusters
         profiles = group.training[: max(count, wanted or 0)]
-        return sets.from_ward(ward_clusters(profiles, wanted, max_clusters=most))
+        return from_ward(ward_clusters(profiles, wanted, max_clusters=most))
     count = options.networks.ica_components or count
     maps = independent_components(group.training, count, options.execution.random_seed)
-    return sets.from_ica(maps)
+    return from_ica(maps)
 
 
 class _Tally:
     """One set of networks, as the runs go by."""
 
-    def __init__(self, group: _Group, networks: sets.NetworkSet, test: NetworkTest) -> None:
-        self.networks, self._inside = networks, networks.inside
-        self._tested, self._learned_on = networks.split(group.held_out)
+    def __init__(self, group: _Group, prepared: Prepared) -> None:
+        self.networks, self._prepared, test = prepared.networks, prepared, prepared.test
+        self._roles = self.networks.tests_on(group.held_out)
+        self._tested = [subject for subject in self._roles if self._roles[subject]]
         self._test = SeriesTest(test, len(self._tested), group.options.execution.random_seed)
         self._published = SeriesMoran(test.partition)
 
     def add(self, subject: str, series: np.ndarray) -> np.ndarray | None:
         """Take in a run, and give I at each time point if the subject is one of those tested."""
-        series = series if self._inside.all() else series[:, self._inside]
+        series = series if (inside := self.networks.inside).all() else series[:, inside]
         if subject in self._tested:
             return self._test.add(self._tested.index(subject), series)
         self._published.add(series)
         return None
 
-    def finding(self) -> Finding:
+    def result(self) -> NetworkValidation:
         """Test the runs so far."""
         published = self._published.result() if self.networks.learned else None
-        result = self._test.result(published)
-        return Finding(self.networks, [result], self._tested, self._learned_on)
+        return self._prepared.validation([self._test.result(published)], self._roles)
 
 
-def _test(
-    group: _Group, ready: Sequence[tuple[sets.NetworkSet, NetworkTest]]
-) -> tuple[list[Finding], pd.DataFrame]:
-    tallies = [_Tally(group, networks, test) for networks, test in ready]
+def _test(step: Step, group: _Group, ready: Sequence[Prepared]) -> list[NetworkValidation]:
+    """Test the sets, and write I of each volume."""
+    tallies = [_Tally(group, prepared) for prepared in ready]
     tables = []
     for scan in group.scans:
         subject = scan.entities["sub"]
@@ -207,5 +203,5 @@ def _test(
                     tables.append(
                         pd.DataFrame(dict(zip(TIME_POINTS.columns, columns, strict=True)))
                     )
-    time_points = pd.concat(tables).sort_values("networks", kind="stable")
-    return [tally.finding() for tally in tallies], time_points
+    step.write_table(TIME_POINTS, pd.concat(tables).sort_values("networks", kind="stable"))
+    return [tally.result() for tally in tallies]

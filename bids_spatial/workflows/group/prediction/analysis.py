@@ -1,31 +1,23 @@
 """The group analysis ``bspm``: fit and cross-validate each group's model, or apply saved ones."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from bids_spatial.api.bspm import BspmModel
 from bids_spatial.api.saved_models import Origin, model_bytes
-from bids_spatial.dataset.group.study import Outline, Study
+from bids_spatial.api.training import Training
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import prediction as outputs
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.regions import Partition
-from bids_spatial.geometry.volume import Volume
-from bids_spatial.models.prediction import BspmModel
-from bids_spatial.models.prediction.fitting import fit_folds, fit_model, split
-from bids_spatial.models.prediction.reliability import regional_icc, voxel_icc
-from bids_spatial.models.prediction.sample import Sample, summarise
-from bids_spatial.models.prediction.sampler.layout import Layout
 from bids_spatial.options import Options
 from bids_spatial.workflows.group.prediction import saved
-from bids_spatial.workflows.group.prediction.plan import Training, groups_of, plan_models
+from bids_spatial.workflows.group.prediction.plan import GroupPlan, plan_models
 from bids_spatial.workflows.group.prediction.results import Results
+from bids_spatial.workflows.group.study import Outline, Study
 from bids_spatial.workflows.runtime.context import Context
 
 _MEGABYTES_PER_VOXEL = 5e-4  # one fold's summary and field
+_ICC_MAPS = outputs.ICC, outputs.ICC_LOWER, outputs.ICC_UPPER
 
 
 def skip_reason(study: Outline, options: Options) -> str | None:
@@ -48,152 +40,102 @@ def run(study: Study, context: Context) -> None:
     if step.is_current():
         return
     with step:
-        step.summary.update(mode="applied" if models else "fitted", models=[])
         (saved.apply if models else _fit)(step, study, context)
 
 
 def _fit(step: Step, study: Study, context: Context) -> None:
-    options = context.options.prediction
-    plan = plan_models(study, options)
-    sessions = [study.sessions[j] for j in plan.visits.pair]
-    results = Results(step, study, plan.visits, options.bspm_level)
-    for row, group in enumerate(groups_of(study)):
+    options, design = context.options.prediction, study.design
+    plan, level = plan_models(study, options), options.bspm_level
+    pair, domain = plan.visits.pair, study.domain.subset(study.maps.complete)
+    results = Results(step, study, plan.visits, level, domain)
+    for row, group in enumerate(design.group_of):
         if group in plan.skip_reasons:
             results.leave_out(row, f"no model could be fitted: {plan.skip_reasons[group]}")
-    layout = Layout.build(study.domain, study.regions.labels, options.bspm_cross_borders)
-    models, reliability = {}, []
-    for training in plan.trainings:
-        model = models[training.group] = _cross_validate(results, training, layout, context)
-        reliability.append(_reliability(results, training, layout.partition))
-        path = _save(step, study, training, model, sessions)
-        _predict_unpaired(results, training, model, path)
-    step.metadata["Models"] = step.summary["models"]
-    _write_estimates(step, study, models, sessions, options.bspm_level)
-    step.write_table(outputs.RELIABILITY, pd.concat(reliability)[list(outputs.RELIABILITY.columns)])
-    results.finish()
+    summaries, estimates = [], []
+    for own in plan.groups:
+        given = own.covariates, own.rows, pair, options.bspm_cross_borders
+        training = Training.of(study.maps, study.regions, *given)
+        model, folds = _cross_validate(results, training, own.group, context)
+        icc, reliability = training.reliability(level)
+        for output, values in zip(_ICC_MAPS, icc, strict=True):
+            step.write_map(output, np.nan_to_num(values), domain, entities=own.entities)
+        summary = outputs.ModelSummary(
+            own.group,
+            model.n_subjects,
+            model.covariates,
+            regions=len(reliability),
+            rho=model.posterior.rho,
+            convergence=model.posterior.convergence,
+            folds=folds,
+            median_icc=np.nanmedian(icc.icc),
+        )
+        _save_and_predict_unpaired(results, training, own, model, summary)
+        centres = training.layout.partition.means(domain.coordinates.T)
+        tables = {
+            outputs.PARAMETERS: model.parameters.assign(**dict(zip("xyz", centres, strict=True))),
+            outputs.CORRELATIONS: model.correlations(level),
+            outputs.EFFECTS: model.effects,
+            outputs.TRACES: _traces(model),
+            outputs.RELIABILITY: reliability,
+        }
+        summaries.append(summary)
+        estimates.append(
+            {output: table.assign(group=own.group) for output, table in tables.items()}
+        )
+    step.metadata["Models"] = summaries
+    for output in estimates[0]:
+        table = pd.concat([tables[output] for tables in estimates])
+        if "session" in table:
+            table["session"] = np.take([design.sessions[j] for j in pair], table["session"])
+        if len(table):
+            step.write_table(output, output.select(table))
+    results.finish("fitted", summaries)
 
 
 def _cross_validate(
-    results: Results, training: Training, layout: Layout, context: Context
-) -> BspmModel:
-    """Predict each training subject from the other folds, and give the model of them all."""
-    options, study = context.options.prediction, results.study
-    sample = Sample(study.maps, training.rows, training.design, results.visits.pair)
-    parts = split(len(sample), options.bspm_folds, context.seed)
-    folds = fit_folds(
-        sample,
-        layout,
-        training.coding,
-        parts,
-        level=options.bspm_level,
-        seed=context.seed,
-        mapper=context.mapper(_MEGABYTES_PER_VOXEL * study.maps.shape[2]),
-    )
-    source = context.tree.path(outputs.SUBJECTS, study.entities)
-    # The matrices are too small to gain from threads, and one thread adds in one order.
-    with context.progress(f"BSPM {training.group or ''}".strip()) as progress, threadpool_limits(1):
-        progress(0, len(parts) + 1)
-        model = fit_model(
-            sample, layout, training.coding, seed=context.seed, max_sweeps=options.bspm_max_sweeps
-        )
-        for number, fold in enumerate(folds, 1):
-            progress(number, len(parts) + 1)
-            for position in fold.left_out:
-                row = sample.rows[position]
-                baseline, observed = study.maps[row, list(sample.pair)]
-                design = sample.design[position]
-                predictions = fold.predict(baseline, design)
-                change = fold.detect_change(baseline, observed - predictions["bspm"].mean, design)
-                results.add(row, predictions, source, {}, number, change)
-        progress(len(parts) + 1, len(parts) + 1)
-    results.step.summary["models"].append(
-        {
-            "group": training.group,
-            "subjects": model.n_subjects,
-            "regions": len(layout.partition.sizes),
-            "covariates": model.covariates,
-            "rho": model.posterior.rho,
-            "convergence": model.posterior.convergence,
-            "folds": len(parts),
-        }
-    )
-    return model
+    results: Results, training: Training, group: str | None, context: Context
+) -> tuple[BspmModel, int]:
+    """Predict each subject from the other folds. Give the model of them all, and the fold count."""
+    options, total, folds = context.options.prediction, len(training.sample) + 1, 0
+    source = context.tree.path(outputs.SUBJECTS, results.study.entities)
+    mapper = context.mapper(_MEGABYTES_PER_VOXEL * results.domain.size)
+    with context.progress(f"BSPM {group or ''}".strip()) as progress:
+        progress(0, total)
+        model = training.fit(context.seed, options.bspm_max_sweeps)
+        forecasts = training.forecasts(options.bspm_folds, results.level, context.seed, mapper)
+        for done, (row, forecast) in enumerate(forecasts, 2):
+            results.add(row, forecast, source, {})
+            folds = forecast.fold or 0
+            progress(done, total)
+    return model, folds
 
 
-def _reliability(results: Results, training: Training, partition: Partition) -> pd.DataFrame:
-    """Write one group's maps of the intraclass correlation, and give its regions' rows."""
-    step, study = results.step, results.study
-    sample = Sample(study.maps, training.rows, training.design, results.visits.pair)
-    summary = summarise(sample, partition)
-    voxels = voxel_icc(summary, results.level)
-    for output, icc in zip(
-        (outputs.ICC, outputs.ICC_LOWER, outputs.ICC_UPPER), voxels, strict=True
-    ):
-        step.write_map(output, np.nan_to_num(icc), study.domain, entities=training.entities(study))
-    step.summary["models"][-1]["median_icc"] = np.nanmedian(voxels.icc)
-    consistency, agreement = regional_icc(summary, results.level)
-    return pd.DataFrame(consistency._asdict()).assign(
-        group=training.group,
-        region=partition.labels,
-        name=[study.regions.names[label] for label in partition.labels],
-        voxels=partition.sizes,
-        agreement=agreement.icc,
-        agreement_lower=agreement.lower,
-        agreement_upper=agreement.upper,
-        median_voxel_icc=pd.Series(voxels.icc).groupby(partition.index).median(),
-    )
-
-
-def _save(
-    step: Step, study: Study, training: Training, model: BspmModel, sessions: list[str]
-) -> Path:
-    for name in study.covariates:
+def _save_and_predict_unpaired(
+    results: Results,
+    training: Training,
+    own: GroupPlan,
+    model: BspmModel,
+    summary: outputs.ModelSummary,
+) -> None:
+    """Write the model, and use it on the subjects who have a baseline and no follow-up."""
+    step, study, affine = results.step, results.study, results.domain.grid.affine
+    for name in study.design.covariates:
         if name not in model.covariates:
-            whose = "" if training.group is None else f" of group {training.group}"
+            whose = "" if own.group is None else f" of group {own.group}"
             step.warn(f"The covariate {name} is left out: all training subjects{whose} share it.")
-    affine = study.domain.grid.affine.tolist() if isinstance(study.domain, Volume) else None
-    origin = Origin(affine, study.entities, tuple(sessions), training.group, study.settings)
-    return step.write_bytes(
-        outputs.MODEL,
-        model_bytes(model, origin),
-        entities=training.entities(study),
-        metadata={"Model": step.summary["models"][-1]},
+    sessions = tuple(study.design.sessions[j] for j in results.visits.pair)
+    place = None if affine is None else affine.tolist()
+    content = model_bytes(model, Origin(place, study.entities, sessions, own.group, study.settings))
+    path = step.write_bytes(
+        outputs.MODEL, content, entities=own.entities, metadata={"Model": summary}
     )
-
-
-def _predict_unpaired(results: Results, training: Training, model: BspmModel, path: Path) -> None:
-    """Predict the subjects who have a baseline and no follow-up."""
-    for row in training.baseline_only:
-        covariates = results.visits.covariates(results.study, model.covariates, np.array([row]))
-        baseline = results.study.maps[row, results.visits.baseline]
+    for row in own.baseline_only:
         try:
-            predictions = saved.predict_both(model, baseline, covariates, results.level)
+            forecast = saved.forecast(results, row, model, training.anatomy)
         except BadDataError as error:  # such as a category that no training subject had
             results.leave_out(row, str(error))
         else:
-            results.add(row, predictions, path, {"Convergence": model.posterior.convergence})
-
-
-def _write_estimates(
-    step: Step, study: Study, models: dict[Any, BspmModel], sessions: list[str], level: float
-) -> None:
-    centres = Partition.of(study.regions.labels).means(study.domain.coordinates.T)
-    places = dict(zip("xyz", centres, strict=True))
-    makers = {
-        outputs.PARAMETERS: lambda model: model.parameters.assign(**places),
-        outputs.CORRELATIONS: lambda model: model.correlations(level),
-        outputs.EFFECTS: lambda model: model.effects,
-        outputs.TRACES: _traces,
-    }
-    for output, make in makers.items():
-        table = pd.concat([make(model).assign(group=group) for group, model in models.items()])
-        for column in table.columns:
-            if column.startswith("region"):
-                table[column.replace("region", "name")] = table[column].map(study.regions.names)
-            elif column == "session":
-                table[column] = np.take(sessions, table[column])
-        if len(table):
-            step.write_table(output, table[list(output.columns)])
+            results.add(row, forecast, path, {"Convergence": model.posterior.convergence})
 
 
 def _traces(model: BspmModel) -> pd.DataFrame:

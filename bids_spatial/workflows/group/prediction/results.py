@@ -2,103 +2,112 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bids_spatial.dataset.group.study import Study
+from bids_spatial.api.forecasts import Forecast
 from bids_spatial.derivatives import Output, Step
 from bids_spatial.derivatives.outputs import prediction as outputs
 from bids_spatial.entities import some, without
-from bids_spatial.geometry.anatomy import Anatomy
-from bids_spatial.geometry.graph import Graph
-from bids_spatial.inference.clusters import describe_clusters, label_clusters
-from bids_spatial.models.prediction import Change, Prediction
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.models.prediction.scores import Scoreboard, outside
-from bids_spatial.workflows.group.prediction.plan import Visits, groups_of
+from bids_spatial.workflows.group.prediction.plan import Visits
+from bids_spatial.workflows.group.study import Study
 
 
 @dataclass(eq=False)
 class Results:
-    """Gathers a step's predictions. They cover the study's voxels that are ``used``."""
+    """Gathers a step's predictions, which cover a ``domain`` within the study's."""
 
     step: Step
     study: Study
     visits: Visits
     level: float
-    used: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    domain: Domain
     _rows: dict[int, dict[str, Any]] = field(default_factory=dict)
     _overall: Scoreboard = field(default_factory=Scoreboard)
     _by_group: dict[str, Scoreboard] = field(default_factory=lambda: defaultdict(Scoreboard))
 
     def __post_init__(self) -> None:
-        first, later = self.study.sessions[self.visits.baseline], self.visits.follow_up
-        second = None if later is None else self.study.sessions[later]
-        self.step.metadata.update(Level=self.level, Baseline=first, FollowUp=second)
-        self.step.summary.update(level=self.level, baseline=first, follow_up=second)
+        sessions, later = self.study.design.sessions, self.visits.follow_up
+        self._baseline = sessions[self.visits.baseline]
+        self._follow_up = None if later is None else sessions[later]
+        self.step.metadata.update(
+            Level=self.level, Baseline=self._baseline, FollowUp=self._follow_up
+        )
 
-    def add(
-        self,
-        row: int,
-        predictions: Mapping[str, Prediction],
-        model: Path,
-        metadata: Mapping[str, Any],
-        fold: int | None = None,
-        change: Change | None = None,
-    ) -> None:
+    def add(self, row: int, forecast: Forecast, model: Path, metadata: Mapping[str, Any]) -> None:
         """Write one subject's maps, and score them if there is a follow-up.
 
         ``model`` is the file that says what made them.
         """
-        study, later = self.study, self.visits.follow_up
-        subject = study.subjects[row]
-        sources = [study.files[subject, study.sessions[self.visits.baseline]].path, model]
-        details = {"entities": self._entities(row), "metadata": {**metadata, "Fold": fold}}
+        files, subject = self.study.files, self.study.design.subjects[row]
+        predictions, observed = forecast.predictions, forecast.observed
+        sources, metadata = (
+            [files[subject, self._baseline].path, model],
+            {**metadata, "Fold": forecast.fold},
+        )
+        details: dict[str, Any] = {"entities": self._entities(subject), "sources": sources}
         for name in ("bspm", "bspm_published"):
             for output in (outputs.MEAN, outputs.LOWER, outputs.UPPER):
                 values = getattr(predictions[name], str(output.stat))
-                self._write(output, name, values, sources=sources, **details)
-        self._rows[row] = {"status": "cross-validated" if fold else "predicted", "fold": fold}
-        if later is None or not study.present[row, later]:
+                self._write(output, name, values, metadata, **details)
+        status = "cross-validated" if forecast.fold else "predicted"
+        self._rows[row] = {"status": status, **forecast.figures()}
+        if observed is None:
             return
-        observed = study.maps[row, later, self.used]
-        side = outside(observed, predictions["bspm"])
-        sources.append(study.files[subject, study.sessions[later]].path)
-        self._write(outputs.OBSERVED, "bspm", observed, sources=sources[-1:], **details)
-        self._write(outputs.OUTSIDE, "bspm", side, sources=sources, **details)
-        self._rows[row].update(
-            rmse=np.sqrt(np.mean((observed - predictions["bspm"].mean) ** 2)),
-            below=np.mean(side < 0),
-            above=np.mean(side > 0),
+        sources.append(files[subject, str(self._follow_up)].path)
+        self._write(
+            outputs.OBSERVED, "bspm", observed, metadata, **details | {"sources": sources[-1:]}
         )
-        if change is not None:
-            self._rows[row] |= self._write_change(change, sources=sources, **details)
+        self._write(
+            outputs.OUTSIDE, "bspm", outside(observed, predictions["bspm"]), metadata, **details
+        )
+        if change := forecast.change:
+            details["metadata"] = {**metadata, "ReferenceSubjects": change.subjects}
+            self.step.write_map(outputs.P_FWE, change.p_fwe, self.domain, fill=1, **details)
+            self.step.write_table(
+                outputs.CLUSTERS, outputs.CLUSTERS.select(change.clusters), **details
+            )
         self._overall.add(observed, predictions)
-        if study.groups is not None:
-            self._by_group[str(study.groups[row])].add(observed, predictions)
+        if group := self.study.design.group_of[row]:
+            self._by_group[group].add(observed, predictions)
 
     def leave_out(self, row: int, reason: str) -> None:
         """Note why a subject gets no prediction."""
         self._rows[row] = {"status": "left out", "reason": reason}
 
-    def finish(self) -> None:
-        """Write who was predicted, and the scores and error maps."""
-        self._write_subjects()
+    def finish(self, mode: str, models: list[outputs.ModelSummary]) -> None:
+        """Write who was predicted, the scores and error maps, and the summary."""
+        subjects, scores = self._write_subjects(), self._write_scores()
+        summary = outputs.Summary(
+            mode=mode,
+            level=self.level,
+            baseline=self._baseline,
+            follow_up=self._follow_up,
+            models=models,
+            subjects=Counter(subjects["status"]),
+            scored=self._overall.subjects,
+            tested=int(subjects["p_fwe"].count()),
+            scores=scores,
+        )
+        self.step.summarise(summary)
+
+    def _write_scores(self) -> dict[str, outputs.Score]:
         board = self._overall
-        self.step.summary["scored"] = board.subjects
         if not board.subjects:
-            return
+            return {}
         table = board.table()
-        self.step.summary["scores"] = table.set_index("predictor").to_dict("index")
         self.step.write_table(outputs.SCORES, table, metadata={"Subjects": board.subjects})
         if self._by_group:
             tables = [x.table().assign(group=group) for group, x in self._by_group.items()]
-            table = pd.concat(tables)[list(outputs.GROUP_SCORES.columns)]
-            self.step.write_table(outputs.GROUP_SCORES, table)
+            self.step.write_table(
+                outputs.GROUP_SCORES, outputs.GROUP_SCORES.select(pd.concat(tables))
+            )
         coverage = {name: board.coverage()[name] for name in ("bspm", "bspm_published")}
         for output, maps in (
             (outputs.RMSE, board.rmse()),
@@ -106,73 +115,44 @@ class Results:
             (outputs.COVERED, coverage),
         ):
             for name, values in maps.items():
-                self._write(output, name, np.nan_to_num(values))
+                self._write(output, name, np.nan_to_num(values), {})
+        return {name: outputs.Score(*row) for name, *row in table.itertuples(index=False)}
 
-    @cached_property
-    def _graph(self) -> Graph:
-        return self.study.domain.graph()
-
-    @cached_property
-    def _anatomy(self) -> Anatomy:
-        whole = self.study.anatomy
-        return replace(
-            whole, domain=self.study.domain, labels=whole.labels[self.study.tested.complete]
+    def _write_subjects(self) -> pd.DataFrame:
+        design, missing = (
+            self.study.design,
+            {"status": "left out", "reason": "there is no baseline"},
         )
-
-    def _write_change(self, change: Change, **details: Any) -> dict[str, Any]:
-        """Write a subject's p map and clusters, and give their columns of the subjects' table."""
-        domain = self.study.domain
-        z, p = np.zeros(domain.size), np.ones(domain.size, np.float32)
-        z[self.used], p[self.used] = change.z, change.p_fwe
-        labels = label_clusters(z * (p <= 1 - self.level), self._graph)
-        table = describe_clusters(labels, z, domain)
-        smallest, inside = np.ones(len(table) + 1, np.float32), np.flatnonzero(labels)
-        np.minimum.at(smallest, labels[inside], p[inside])
-        table["direction"] = np.where(table["peak"].to_numpy() > 0, "higher", "lower")
-        table["p_fwe"] = smallest[table.index]
-        table = table.join(self._anatomy.name_clusters(labels, table["element"]))
-        details["metadata"] = {**details["metadata"], "ReferenceSubjects": change.subjects}
-        self.step.write_map(outputs.P_FWE, p, domain, fill=1, **details)
-        self.step.write_table(outputs.CLUSTERS, outputs.CLUSTERS.select(table), **details)
-        return {
-            "p_fwe": p.min(),
-            "clusters": len(table),
-            "flagged_voxels": np.count_nonzero(labels),
-            "noise_ratio": change.noise_ratio,
-            "p_noise": change.p_noise,
-            "reference_subjects": change.subjects,
-        }
-
-    def _write_subjects(self) -> None:
-        missing = {"status": "left out", "reason": "there is no baseline"}
         rows = [
             {"participant_id": f"sub-{subject}", "group": group, **self._rows.get(row, missing)}
             for row, (subject, group) in enumerate(
-                zip(self.study.subjects, groups_of(self.study), strict=True)
+                zip(design.subjects, design.group_of, strict=True)
             )
         ]
         table = pd.DataFrame(rows, columns=list(outputs.SUBJECTS.columns))
         self.step.write_table(outputs.SUBJECTS, table)
-        self.step.summary["tested"] = int(table["p_fwe"].count())
-        self.step.summary["subjects"] = Counter(table["status"])
         for reason, who in table.groupby("reason")["participant_id"]:
             self.step.warn(f"No prediction for {some(who, 30)}: {str(reason).rstrip('.')}.")
+        return table
 
-    def _entities(self, row: int) -> dict[str, str]:
+    def _entities(self, subject: str) -> dict[str, str]:
         """Those of the subject's follow-up, or what they would be, or else of the baseline."""
-        study, subject = self.study, self.study.subjects[row]
-        baseline = study.sessions[self.visits.baseline]
-        entities = dict(study.files[subject, baseline].entities)
-        if self.visits.follow_up is not None:
-            later = study.sessions[self.visits.follow_up]
+        study, later = self.study, self._follow_up
+        entities = dict(study.files[subject, self._baseline].entities)
+        if later is not None:
             key = "contrast" if study.settings.get("repeated_measure") == "contrast" else "ses"
             known = study.files.get((subject, later))
             entities = dict(known.entities) if known else entities | {key: later}
         return without(entities, "run", "desc", "stat") | dict(study.entities)
 
-    def _write(self, output: Output, predictor: str, values: np.ndarray, **details: Any) -> None:
-        everywhere = np.zeros(self.study.maps.shape[2], np.float32)
-        everywhere[self.used] = values
-        metadata = {"Predictor": outputs.PREDICTORS[predictor], **details.pop("metadata", {})}
+    def _write(
+        self,
+        output: Output,
+        predictor: str,
+        values: np.ndarray,
+        metadata: Mapping[str, Any],
+        **details: Any,
+    ) -> None:
+        metadata = {"Predictor": outputs.PREDICTORS[predictor], **metadata}
         output = output.with_desc(outputs.PREDICTOR_DESC[predictor])
-        self.step.write_map(output, everywhere, self.study.domain, metadata=metadata, **details)
+        self.step.write_map(output, values, self.domain, metadata=metadata, **details)

@@ -5,24 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_spatial.dataset.group.study import Outline, Study
+from bids_spatial.api.group_tests import SpatiotemporalTest
+from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import spatiotemporal as outputs
-from bids_spatial.entities import as_label
+from bids_spatial.entities import distinct_labels
 from bids_spatial.errors import BadDataError
 from bids_spatial.inference.pvalues import orient_by_tail
-from bids_spatial.models.spatiotemporal import SpatiotemporalFit, SpatiotemporalTest, fit_st
 from bids_spatial.models.spatiotemporal.inference import SIDES
 from bids_spatial.models.spatiotemporal.null import PILOT
 from bids_spatial.models.spatiotemporal.sample import levels_of
 from bids_spatial.models.spatiotemporal.spatial import LEVEL
 from bids_spatial.options import Options
 from bids_spatial.workflows.group.spatiotemporal.plan import PlannedTest, plan_tests, time_unit
-from bids_spatial.workflows.group.spatiotemporal.tables import (
-    cluster_table,
-    tested_maps,
-    value_table,
-)
+from bids_spatial.workflows.group.study import Outline, Study
 from bids_spatial.workflows.runtime.context import Context
 
 _BLOCK_MEGABYTES = 200
@@ -47,7 +43,7 @@ _MAPS = (
 
 def skip_reason(study: Outline, options: Options) -> str | None:
     """Say why the data do not support the analysis, if they do not."""
-    most = int(study.present.sum(axis=0).max())
+    most = int(study.design.present.sum(axis=0).max())
     if most < 2:
         return f"it needs at least 2 subjects in one session, and there is only {most}"
     return None
@@ -55,7 +51,7 @@ def skip_reason(study: Outline, options: Options) -> str | None:
 
 def run(study: Study, context: Context) -> None:
     """Fit the model, run each test that the design calls for, and write the results."""
-    options = context.options.st
+    options, design = context.options.st, study.design
     step = context.step(
         "st", study.entities, study.sources, {**study.settings, **options.settings()}
     )
@@ -63,185 +59,182 @@ def run(study: Study, context: Context) -> None:
         return
     with step:
         fit = fit_st(
-            tested_maps(study),
-            study.tested.regions.labels,
-            study.groups,
-            study.covariates,
+            study.maps,
+            study.regions,
+            design.groups,
+            design.covariates,
             options.st_estimator,
-            blocks=study.blocks,
-            times=study.times,
+            blocks=design.blocks,
+            times=design.times,
             min_coverage=context.options.group.group_coverage,
         )
         groups = tuple(map(str, fit.groups))
         plan = plan_tests(study, groups, options)
-        step.metadata.update(SessionOrder=study.sessions, GroupOrder=groups)
-        step.summary.update(
-            sessions=study.sessions, groups=groups, level=LEVEL, tests={}, skipped_tests={}
-        )
-        _write_parameters(step, study, fit.bootstrap(options.st_bootstrap, context.seed))
+        step.metadata.update(SessionOrder=design.sessions, GroupOrder=groups)
+        medians = _write_parameters(step, study, fit.bootstrap(options.st_bootstrap, context.seed))
+        summary = outputs.Summary(design.sessions, groups, LEVEL, {}, {}, medians)
         tables, details = [], {}
         for planned in plan:
-            if result := _test(step, fit, planned, study, context):
-                details[planned.name] = _details(study, planned, result)
-                _write_test(step, study, planned, result, details[planned.name])
-                step.summary["tests"][planned.name] = details[planned.name] | _findings(result)
-                tables.append(_named(study, result.regions, test=planned.name))
+            try:
+                result = _test(fit, planned, context)
+            except BadDataError as error:  # too few subjects for one test do not stop the others
+                if planned.kind == "custom":
+                    raise BadDataError(f"--st-test {planned.name}: {error}") from error
+                step.warn(f"The test {planned.name} was left out. {error}")
+                summary.skipped_tests[planned.name] = str(error)
+                continue
+            details[planned.name] = own = _details(study, planned, result)
+            _write_test(step, study, planned.name, result, own)
+            summary.tests[planned.name] = _summary(result, own)
+            tables.append(_with_empty_regions(study, result.regions, test=planned.name))
         if not tables:
-            raise BadDataError(next(iter(step.summary["skipped_tests"].values())))
-        table = pd.concat(tables)[list(outputs.REGIONS.columns)]
+            raise BadDataError(next(iter(summary.skipped_tests.values())))
+        table = outputs.REGIONS.select(pd.concat(tables))
         step.write_table(outputs.REGIONS, table, metadata={"Tests": details})
+        step.summarise(summary)
 
 
-def _test(
-    step: Step, fit: SpatiotemporalFit, planned: PlannedTest, study: Study, context: Context
-) -> SpatiotemporalTest | None:
-    """Run one test. One that too few subjects can take part in does not stop the others."""
+def _test(fit: SpatiotemporalFit, planned: PlannedTest, context: Context) -> SpatiotemporalTest:
     options = context.options.st
-    try:
-        with context.progress(f"Testing {planned.name}") as progress:
-            return fit.test(
-                planned.sessions,
-                options.st_permutations,
-                context.seed,
-                groups=planned.groups,
-                covariate=planned.covariate,
-                alternative=options.st_alternative,
-                domain=study.tested.domain,
-                cluster_p=options.st_cluster_p,
-                prior_df=options.st_prior_df,
-                resampling=options.st_resampling,
-                mapper=context.mapper(_BLOCK_MEGABYTES),
-                progress=progress,
-            )
-    except BadDataError as error:
-        if planned.kind == "custom":
-            raise BadDataError(f"--st-test {planned.name}: {error}") from error
-        step.warn(f"The test {planned.name} was left out. {error}")
-        step.summary["skipped_tests"][planned.name] = str(error)
-        return None
+    with context.progress(f"Testing {planned.name}") as progress:
+        return fit.test(
+            planned.sessions,
+            options.st_permutations,
+            context.seed,
+            groups=planned.groups,
+            covariate=planned.covariate,
+            alternative=options.st_alternative,
+            cluster_p=options.st_cluster_p,
+            prior_df=options.st_prior_df,
+            resampling=options.st_resampling,
+            mapper=context.mapper(_BLOCK_MEGABYTES),
+            progress=progress,
+        )
 
 
-def _named(study: Study, table: pd.DataFrame, **constants: str) -> pd.DataFrame:
-    """Name the regions, and add an empty row for each that has no voxel in the mask."""
-    names = study.tested.regions.names
-    table = table.set_index("region")
+def _with_empty_regions(study: Study, table: pd.DataFrame, **constants: str) -> pd.DataFrame:
+    """Add a row for each region of the atlas that has no voxel in the mask."""
+    names, table = study.regions.names, table.set_index("region")
     table = table.reindex(table.index.union(list(names))).rename_axis("region").reset_index()
-    return table.assign(
-        name=[names.get(label, str(label)) for label in table["region"]],
-        voxels=table["voxels"].fillna(0).astype(int),
-        **constants,
-    )
+    sizes = table["voxels"].fillna(0).astype(int)
+    return table.assign(name=table["region"].map(names), voxels=sizes, **constants)
 
 
-def _write_parameters(step: Step, study: Study, parameters: pd.DataFrame) -> None:
-    by_group = dict(list(parameters.groupby("group", sort=False)))
-    labels = [as_label(str(group)) for group in by_group]
-    if "" in labels or len({label.casefold() for label in labels}) < len(labels):
-        labels = [str(position + 1) for position in range(len(labels))]
+def _write_parameters(
+    step: Step, study: Study, parameters: pd.DataFrame
+) -> dict[str, dict[str, float | None]]:
+    """Write the table and the maps of the correlations, and give each group's medians."""
+    by_group = {str(group): table for group, table in parameters.groupby("group", sort=False)}
     maps = {"spatial_corr": outputs.SPATIAL_CORRELATION}
-    if len(study.sessions) > 1:
+    if len(study.design.sessions) > 1:
         maps["temporal_corr"] = outputs.TEMPORAL_CORRELATION
-    for label, (group, table) in zip(labels, by_group.items(), strict=True):
-        entities = {**study.entities, **({} if study.groups is None else {"group": label})}
+    for label, (group, table) in zip(distinct_labels([*by_group]), by_group.items(), strict=True):
+        entities = {**study.entities, **({} if study.design.groups is None else {"group": label})}
         for column, output in maps.items():
-            values = (
-                table.set_index("region")[column].reindex(study.tested.regions.labels).to_numpy()
-            )
-            details: dict[str, Any] = {"entities": entities, "metadata": {"Group": group}}
-            step.write_map(output, np.nan_to_num(values), study.tested.domain, **details)
-    tables = [_named(study, table, group=group) for group, table in by_group.items()]
-    step.write_table(outputs.PARAMETERS, pd.concat(tables)[list(outputs.PARAMETERS.columns)])
-    step.summary["median_correlations"] = {
+            values = table.set_index("region")[column].reindex(study.regions.labels).fillna(0)
+            metadata = {"Group": group}
+            step.write_map(output, values, study.domain, entities=entities, metadata=metadata)
+    tables = [_with_empty_regions(study, table, group=group) for group, table in by_group.items()]
+    step.write_table(outputs.PARAMETERS, outputs.PARAMETERS.select(pd.concat(tables)))
+    return {
         group: {column: table[column].dropna().median() for column in maps}
         for group, table in by_group.items()
     }
 
 
 def _write_test(
-    step: Step,
-    study: Study,
-    planned: PlannedTest,
-    result: SpatiotemporalTest,
-    details: dict[str, Any],
+    step: Step, study: Study, name: str, result: SpatiotemporalTest, details: outputs.TestDetails
 ) -> None:
     shared: dict[str, Any] = {
-        "entities": {**study.entities, "test": planned.name},
+        "entities": {**study.entities, "test": name},
         "metadata": {"Test": details},
     }
     for column, output, outside in _MAPS:
-        step.write_map(
-            output, result.voxels[column].to_numpy(), study.tested.domain, fill=outside, **shared
-        )
-    step.write_table(outputs.CLUSTERS, cluster_table(study, result, tfce=False), **shared)
-    step.write_table(outputs.TFCE_CLUSTERS, cluster_table(study, result, tfce=True), **shared)
-    step.write_table(outputs.VALUES, value_table(study, result, planned.covariate), **shared)
-    step.write_table(outputs.NULL, result.null, **shared)
+        step.write_map(output, result.voxels[column], study.domain, fill=outside, **shared)
+    for output, table in (
+        (outputs.CLUSTERS, result.clusters),
+        (outputs.TFCE_CLUSTERS, result.tfce_clusters),
+        (outputs.VALUES, _values(study, result, details.covariate)),
+        (outputs.NULL, result.null),
+    ):
+        step.write_table(output, output.select(table), **shared)
 
 
-def _details(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> dict[str, Any]:
-    """Say what was tested, how, and in whom."""
-    used = [study.subjects[index] for index in result.subjects]
-    weights = planned.sessions
-    if planned.kind == "trend" and study.times is None:  # those of a subject with every session
-        steps = np.arange(len(study.sessions)) - (len(study.sessions) - 1) / 2
+def _values(study: Study, result: SpatiotemporalTest, covariate: str | None) -> pd.DataFrame:
+    """Put what is known of each map beside its values in the clusters."""
+    table, design = result.cluster_values(), study.design
+    rows = pd.Index(design.subjects).get_indexer(table["subject"])
+    cells = rows, pd.Index(design.sessions).get_indexer(table["session"])
+    return table.assign(
+        participant_id=[f"sub-{label}" for label in table["subject"]],
+        session=[label or None for label in table["session"]],
+        group=np.array(design.group_of)[rows],
+        time=None if design.times is None else design.times[cells],
+        covariate=None if covariate is None else design.covariates[covariate][cells],
+    )
+
+
+def _details(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> outputs.TestDetails:
+    design, weights = study.design, planned.sessions
+    used = [design.subjects[index] for index in result.subjects]
+    if planned.kind == "trend" and design.times is None:  # those of a subject with every session
+        steps = np.arange(len(design.sessions)) - (len(design.sessions) - 1) / 2
         weights = tuple((steps / (steps @ steps)).tolist())
-    return {
-        "description": planned.description,
-        "kind": planned.kind,
-        "session_weights": weights,
-        "group_weights": planned.groups,
-        "covariate": planned.covariate,
-        "term": result.covariate,
-        "adjusted_for": result.adjusted_for,
-        "confounded": result.confounded,
-        "levels": _levels(study, planned, result),
-        "time_unit": time_unit(study) if planned.kind == "trend" else None,
-        "blocks": None if study.blocks is None else result.blocks,
-        "pooling_fwhm": result.pooling_fwhm,
-        "alternative": result.alternative,
-        "omnibus": result.omnibus,
-        "regional_method": result.regional_method,
-        "resampling": result.resampling,
-        "skew_corrected": result.skew_corrected,
-        "draws": len(result.null),
-        "uncensored_draws": min(len(result.null), PILOT),
-        "exhaustive": result.exhaustive,
-        "cluster_threshold": result.cluster_threshold,
-        "subjects": used,
-        "left_out": [subject for subject in study.subjects if subject not in used],
-    }
+    return outputs.TestDetails(
+        description=planned.description,
+        kind=planned.kind,
+        session_weights=weights,
+        group_weights=planned.groups,
+        covariate=planned.covariate,
+        term=result.covariate,
+        adjusted_for=result.adjusted_for,
+        confounded=result.confounded,
+        levels=_levels(study, planned, result),
+        time_unit=time_unit(study) if planned.kind == "trend" else None,
+        blocks=None if design.blocks is None else result.blocks,
+        pooling_fwhm=result.pooling_fwhm,
+        alternative=result.alternative,
+        omnibus=result.omnibus,
+        regional_method=result.regional_method,
+        resampling=result.resampling,
+        skew_corrected=result.skew_corrected,
+        draws=len(result.null),
+        uncensored_draws=min(len(result.null), PILOT),
+        exhaustive=result.exhaustive,
+        cluster_threshold=result.cluster_threshold,
+        subjects=used,
+        left_out=[subject for subject in design.subjects if subject not in used],
+    )
 
 
 def _levels(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> list[str] | None:
     """List the levels of a category that is tested. Of two, the effect is second minus first."""
-    values = study.covariates.get(planned.covariate or "")
+    values = study.design.covariates.get(planned.covariate or "")
     if values is None or values.dtype.kind == "f":
         return None
-    used = study.present & (np.array(planned.sessions) != 0)
+    used = study.design.present & (np.array(planned.sessions) != 0)
     own = [set(values[subject, used[subject]]) for subject in result.subjects]
     within = result.covariate == f"{planned.covariate}_within"
     return levels_of(level for levels in own if len(levels) > within for level in levels)
 
 
-def _findings(result: SpatiotemporalTest) -> dict[str, Any]:
-    """Count what is significant, and give the maxima to mark on the null distributions."""
-    assert result.clusters is not None and result.tfce_clusters is not None
-    counts = {
-        "voxels_tfce": result.voxels["p_tfce"],
-        "clusters_tfce": result.tfce_clusters["p_fwe"],
-        "voxels_fwe": result.voxels["p_fwe"],
-        "voxels_fdr": result.voxels["q_fdr"],
-        "clusters_fwe": result.clusters["p_fwe"],
-        "regions_uncorrected": result.regions["p"],
-        "regions_fdr": result.regions["q_fdr"],
-        "regions_fwe": result.regions["p_fwe"],
-        "regions_published": result.regions["p_published"],
-    }
-    return {
-        **{name: int((p <= LEVEL).sum()) for name, p in counts.items()},
-        "max_statistic": orient_by_tail(
-            result.voxels["statistic"], SIDES[result.alternative]
-        ).max(),
-        "max_tfce": result.voxels["tfce"].abs().max(),
-        "max_cluster_mass": max(result.clusters["mass"], default=0.0),
-    }
+def _summary(result: SpatiotemporalTest, details: outputs.TestDetails) -> outputs.TestSummary:
+    def count(p: pd.Series) -> int:
+        return int((p <= LEVEL).sum())
+
+    voxels, regions = result.voxels, result.regions
+    return outputs.TestSummary(
+        **vars(details),
+        voxels_tfce=count(voxels["p_tfce"]),
+        clusters_tfce=count(result.tfce_clusters["p_fwe"]),
+        voxels_fwe=count(voxels["p_fwe"]),
+        voxels_fdr=count(voxels["q_fdr"]),
+        clusters_fwe=count(result.clusters["p_fwe"]),
+        regions_uncorrected=count(regions["p"]),
+        regions_fdr=count(regions["q_fdr"]),
+        regions_fwe=count(regions["p_fwe"]),
+        regions_published=count(regions["p_published"]),
+        max_statistic=orient_by_tail(voxels["statistic"], SIDES[result.alternative]).max(),
+        max_tfce=voxels["tfce"].abs().max(),
+        max_cluster_mass=max(result.clusters["mass"], default=0.0),
+    )

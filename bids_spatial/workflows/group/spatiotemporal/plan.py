@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_spatial.dataset.group.study import Study
 from bids_spatial.entities import as_label
 from bids_spatial.errors import UsageError
 from bids_spatial.models.spatiotemporal.contrasts import balance
 from bids_spatial.options.spatiotemporal import SpatiotemporalOptions, Weights, parse_test
+from bids_spatial.workflows.group.study import Study
 
 _UNEVEN = 0.1
 """With two visits, a slope says more than the change once intervals vary by this share."""
@@ -41,12 +41,12 @@ def plan_tests(
             description = f"{test.description}: {which}"
             tests.append(replace(test, name=name, description=description, groups="differ"))
     for covariate in options.st_interactions:
-        if covariate not in study.covariates or len(groups) < 2:
+        if covariate not in study.design.covariates or len(groups) < 2:
             raise UsageError(
                 f"--st-interactions {covariate} needs --group-column, and {covariate} among the "
                 "--covariates."
             )
-    for position, covariate in enumerate(study.covariates, 1):
+    for position, covariate in enumerate(study.design.covariates, 1):
         own = list(_covariate_tests(study, covariate, f"covariate{position}", within))
         for test in list(own) if covariate in options.st_interactions else ():
             name, description = f"{test.name}Group", f"{test.description}, between groups"
@@ -56,14 +56,14 @@ def plan_tests(
                 test = replace(test, name=f"{test.name}Covariate")
             tests.append(test)
     for text in options.st_test:
-        tests.append(_own_test(text, study.sessions, groups, tests))
+        tests.append(_own_test(text, study.design.sessions, groups, tests))
     return tests
 
 
 def _covariate_tests(
     study: Study, covariate: str, fallback: str, within: list[PlannedTest]
 ) -> Iterator[PlannedTest]:
-    for test in within[: min(len(study.sessions), 2)]:
+    for test in within[: min(len(study.design.sessions), 2)]:
         name = (as_label(covariate) or fallback) + "Change" * (test.kind == "change")
         description = f"{test.description}: effect of {covariate}"
         yield replace(test, name=name, description=description, covariate=covariate)
@@ -73,18 +73,22 @@ def time_unit(study: Study) -> str:
     """Name the time in which slopes are given."""
     column = study.settings.get("time_column") or "acq_time"
     return (
-        "step" if study.times is None else "year" if column == "acq_time" else f"unit of {column}"
+        "step"
+        if study.design.times is None
+        else "year"
+        if column == "acq_time"
+        else f"unit of {column}"
     )
 
 
 def _has_uneven_intervals(study: Study) -> bool:
-    gaps = np.empty(0) if study.times is None else np.diff(study.times, axis=1)
+    gaps = np.empty(0) if study.design.times is None else np.diff(study.design.times, axis=1)
     gaps = gaps[~np.isnan(gaps)]
     return bool(len(gaps) and gaps.std() > _UNEVEN * abs(gaps.mean()))
 
 
 def _session_tests(study: Study) -> list[PlannedTest]:
-    sessions, count = study.sessions, len(study.sessions)
+    sessions, count = study.design.sessions, len(study.design.sessions)
     if count == 1:
         return [PlannedTest("mean", "mean", "Mean", (1.0,))]
     single = np.eye(count)
@@ -99,7 +103,7 @@ def _session_tests(study: Study) -> list[PlannedTest]:
         description = f"Any difference among {', '.join(sessions)}"
         tests.append(PlannedTest("sessions", "sessions", description, "differ"))
     # Subjects who dropped out would otherwise serve in no test at all.
-    present = study.present
+    present = study.design.present
     for index in np.flatnonzero(present.sum(axis=0) > present.all(axis=1).sum()):
         name = as_label(f"only {sessions[index]}")
         name += f"Level{index + 1}" if _taken(name, tests) else ""
