@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -43,7 +44,7 @@ class Image:
     read : yields each map, in the shape of the ``grid``
     space : the template that its file's name gives
     poly_mesh : that of a nilearn surface image
-    label_tables : the names of labels in a surface image in memory; GIFTI has one for each side
+    label_tables : the names of labels in a surface image; GIFTI has one for each side
     """
 
     name: str
@@ -150,8 +151,9 @@ def _space_of(path: Path | str | None) -> str | None:
 
 def _from_path(path: Path) -> Image:
     header = read_header(path)
+    read, space = partial(iter_volumes, path), _space_of(path)
     return Image(
-        str(path), header.grid, header.volumes, lambda: iter_volumes(path), path, _space_of(path)
+        str(path), header.grid, header.volumes, read, path, space, None, header.label_tables
     )
 
 

@@ -18,11 +18,9 @@ from bids_spatial.dataset.atlases.atlas import (
     load_regions,
     place_labels,
 )
-from bids_spatial.dataset.atlases.surface_labels import read_label_tables
 from bids_spatial.dataset.io.images import read_volume
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.anatomy import Anatomy
-from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.regions import Regions
 
 
@@ -93,12 +91,10 @@ def read_atlas(
     # A path goes the command's way, which also finds its table and TemplateFlow's atlases.
     atlas = find_atlas(fspath(given), masker.space) if isinstance(given, str | PathLike) else None
     image = open_image(atlas.image if atlas else given, name)
-    masker, tables = masker.located_by(image), image.label_tables
-    if image.path and isinstance(image.grid, Brainordinates):
-        tables = read_label_tables(image.path, image.grid)
+    masker = masker.located_by(image)
     volume = read_volume(image.path, dtype=np.float64)[0] if image.path else image.single()
     found = atlas or Atlas(name, Path(name), {}, (Path(name),))
     labels, names = place_labels(
-        found, volume, image.grid, masker.domain, masker.space, tables, bilateral
+        found, volume, image.grid, masker.domain, masker.space, image.label_tables, bilateral
     )
     return Labels(labels, names, masker), atlas

@@ -1,19 +1,12 @@
 """Atlases on a surface: a dlabel file, or a pair of label.gii files."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from bids_spatial.geometry.brainordinates import GIFTI, Brainordinates
-from bids_spatial.surface_io.files import open_surface
 
 _NO_REGION = ("???", "unknown", "medial_wall", "medial wall", "corpuscallosum")
-
-
-def read_label_tables(path: Path, grid: Brainordinates) -> Sequence[Mapping[int, str]]:
-    """Give the names that a file holds."""
-    return open_surface(path).label_tables
 
 
 def name_surface_labels(
