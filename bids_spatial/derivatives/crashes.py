@@ -8,6 +8,7 @@ from pathlib import Path
 from bids_spatial._version import __version__
 from bids_spatial.derivatives.atomic import write_atomically
 from bids_spatial.derivatives.tree import APP_NAME, Tree
+from bids_spatial.errors import OutputError
 
 
 def save_traceback(tree: Tree, what: str, error: BaseException) -> Path:
@@ -17,3 +18,12 @@ def save_traceback(tree: Tree, what: str, error: BaseException) -> Path:
         path, f"{APP_NAME} {__version__}\n" + "".join(traceback.format_exception(error))
     )
     return path
+
+
+def explain_crash(tree: Tree, what: str, error: BaseException) -> str:
+    """Save the traceback, and give a message that names the error and that file."""
+    try:
+        where = f"The traceback is in {save_traceback(tree, what, error)}"
+    except OutputError as failure:
+        where = str(failure)
+    return f"{type(error).__name__}: {error}. {where}"

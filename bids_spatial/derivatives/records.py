@@ -1,19 +1,29 @@
 """The record that each step leaves: what it was asked, what it wrote, and what it noticed."""
 
-import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from functools import lru_cache
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
-from bids_spatial.derivatives.tree import FORMAT_VERSION, Tree
+from bids_spatial._version import __version__, source_digest
+from bids_spatial.derivatives.atomic import write_atomically
+from bids_spatial.derivatives.formats import json_bytes
+from bids_spatial.derivatives.tree import APP_NAME, Tree
 from bids_spatial.entities import Entities, format_entities, natural_key
 
 Summary = TypeVar("Summary")
+
+RECORD_FORMAT = 2
+FIRST_LEVEL = ("glm", "contrast", "ftest", "import", "pet", "rest")
+"""The steps that read a subject's scans. The first source of each is an image of the scan."""
+
+_LIBRARIES = ("nibabel", "nilearn", "numba", "numpy", "pandas", "pybids", "scikit-learn", "scipy")
+_SOURCE = source_digest()  # of the code as it is loaded, since it may be edited during a run
 
 
 @dataclass(frozen=True)
@@ -22,11 +32,15 @@ class Record:
 
     Attributes
     ----------
-    digests : a hash of each of the ``sources``, as the step found it
+    digests, stamps : the hash, and the size and time, of each of the ``sources`` when it was read
+    unread : for a `FIRST_LEVEL` step, the other files that lay among them; see `unread_files`
+    command : the flags of the latest participant-level command that asked for the result
+    failed : set when a later command could not make the result again
+    retired : why the result no longer counts, although its files are kept
     skipped : why the step did not run, or None
     outputs : the size of each file that it wrote, by path within the tree
     summary : findings and figures for the report
-    fingerprint : a hash of its inputs, its settings and the app's version
+    fingerprint : a hash of its inputs, its settings and the `versions`
     """
 
     step: str
@@ -41,18 +55,55 @@ class Record:
     outputs: Mapping[str, int] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
     fingerprint: str = ""
-    format_version: int = FORMAT_VERSION
+    stamps: tuple[str | None, ...] = ()
+    unread: tuple[list[str | None], ...] | None = None
+    command: Mapping[str, Any] | None = None
+    failed: str | None = None
+    retired: str | None = None
+    format_version: int = RECORD_FORMAT
+
+    @property
+    def key(self) -> str:
+        """Tell it from the other records of the tree."""
+        return _file_name(self.step, self.entities)
+
+    @property
+    def code(self) -> tuple[str | None, str | None]:
+        """Identify the code that wrote it."""
+        return self.versions.get(APP_NAME), self.versions.get("source")
+
+    @property
+    def is_of_this_code(self) -> bool:
+        """Whether the running code wrote it."""
+        return self.code == (__version__, _SOURCE)
 
     def summary_as(self, kind: type[Summary]) -> Summary:
         """Give the summary as its dataclass. A field that older records lack needs a default."""
         return msgspec.convert(self.summary, kind)
 
 
+@cache
+def versions() -> dict[str, str]:
+    """Identify the running code, and the libraries that its numbers depend on."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {APP_NAME: __version__, "source": _SOURCE, **libraries}
+
+
 def record_path(tree: Tree, step: str, entities: Entities) -> Path:
     """Say where a step's record goes: in the ``log`` folder of its subject, or of the group."""
     owner = f"sub-{entities['sub']}" if "sub" in entities else "group"
+    return tree.root / owner / "log" / _file_name(step, entities)
+
+
+def _file_name(step: str, entities: Entities) -> str:
     name = format_entities({key: value for key, value in entities.items() if value})
-    return tree.root / owner / "log" / f"{name}_step-{step}_record.json".lstrip("_")
+    return f"{name}_step-{step}_record.json".lstrip("_")
+
+
+def write_record(tree: Tree, record: Record) -> None:
+    """Write or replace one record."""
+    content = {**vars(record), "format_version": RECORD_FORMAT}
+    write_atomically(record_path(tree, record.step, record.entities), json_bytes(content))
 
 
 def read_record(path: Path) -> Record | None:
@@ -66,32 +117,11 @@ def read_record(path: Path) -> Record | None:
         return None
 
 
-def read_records(tree: Tree, subject: str | None = None) -> list[Record]:
+def read_records(
+    tree: Tree, subject: str | None = None, *, with_retired: bool = False
+) -> list[Record]:
     """Read the records of one subject, or else those of the group level."""
     folder = tree.root / ("group" if subject is None else f"sub-{subject}") / "log"
     paths = sorted(folder.glob("*_record.json"), key=lambda path: natural_key(path.name))
-    return [record for path in paths if (record := read_record(path))]
-
-
-def is_outdated(tree: Tree, record: Record) -> bool:
-    """Whether a file of the tree that the step read has changed since, or is gone."""
-    return any(
-        uri.startswith("bids::") and digest(tree.root / uri.removeprefix("bids::")) != content
-        for uri, content in zip(record.sources, record.digests, strict=False)
-    )
-
-
-def digest(path: Path) -> str | None:
-    """Give a hash of a file's content."""
-    try:
-        status = path.stat()
-        return _content_hash(path, (status.st_ino, status.st_size, status.st_ctime_ns))
-    except OSError:
-        return None  # the reader of that file gives the clear message
-
-
-@lru_cache(maxsize=2**14)
-def _content_hash(path: Path, stamp: tuple[int, ...]) -> str:
-    """Hash a file once for all the steps that read it; a new ``stamp`` means that it changed."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    records = filter(None, map(read_record, paths))
+    return [record for record in records if with_retired or not record.retired]

@@ -7,26 +7,31 @@ import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache, cached_property
-from importlib import metadata as packages
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bids_spatial._version import __version__
 from bids_spatial.derivatives import formats
 from bids_spatial.derivatives.atomic import (
     as_output_error,
     remove_abandoned_drafts,
-    write_atomically,
     write_draft,
 )
 from bids_spatial.derivatives.names import SURFACE_COLUMNS, Output, sidecar_name
-from bids_spatial.derivatives.records import Record, digest, read_record, record_path
+from bids_spatial.derivatives.records import (
+    FIRST_LEVEL,
+    Record,
+    read_record,
+    record_path,
+    versions,
+    write_record,
+)
+from bids_spatial.derivatives.sources import digest, stamp, unread_files
 from bids_spatial.derivatives.surfaces import keep_meshes, map_files
-from bids_spatial.derivatives.tree import APP_NAME, Tree, bids_uri
+from bids_spatial.derivatives.tree import Tree, bids_uri
 from bids_spatial.entities import Entities, format_entities
 from bids_spatial.errors import AnalysisWarning, OutputError
 from bids_spatial.geometry.brainordinates import Brainordinates
@@ -37,7 +42,6 @@ logger = logging.getLogger(__name__)
 _STANDARD_SPACES = (
     r"MNI152NLin(6|2009[abc])(Sym|Asym)|MNI152Lin|MNI305|IXI549Space|fsLR|fsaverage\d?"
 )
-_LIBRARIES = ("nibabel", "nilearn", "numba", "numpy", "pandas", "pybids", "scikit-learn", "scipy")
 
 
 class Step:
@@ -50,6 +54,11 @@ class Step:
 
     The write methods take ``entities`` in place of the step's own, ``sources`` where a file has
     fewer than the step, and ``metadata`` for its sidecar alone.
+
+    Parameters
+    ----------
+    command : the flags that ask for the step, for its record
+    done : gains the `Record.key` once the result is written, or is found to be up to date
 
     Attributes
     ----------
@@ -73,7 +82,10 @@ class Step:
         sources: Iterable[Path] = (),
         settings: Mapping[str, Any] | None = None,
         seed: int | None = None,
+        command: Mapping[str, Any] | None = None,
+        done: set[str] | None = None,
     ) -> None:
+        self._command, self._done = command, set() if done is None else done
         self.tree, self.name, self.entities, self.seed = tree, name, dict(entities), seed
         self.sources = tuple(dict.fromkeys(sources))
         self.settings = formats.plain(settings or {})
@@ -85,15 +97,22 @@ class Step:
         self._record_path = record_path(tree, name, entities)
 
     def is_current(self) -> bool:
-        """Whether the tree holds this step's whole result, from the same inputs and settings."""
+        """Whether the tree holds this step's whole result, from the same code, input and settings.
+
+        If so, its record is told of the present command, and of files that were moved or touched.
+        """
         record = read_record(self._record_path)
         if record is None or record.skipped or record.fingerprint != self._fingerprint:
             return False
         files = ((self.tree.root / name, size) for name, size in record.outputs.items())
-        current = all(path.is_file() and path.stat().st_size == size for path, size in files)
-        if current:
-            logger.debug("%s: up to date", self._title)
-        return current
+        if not all(path.is_file() and path.stat().st_size == size for path, size in files):
+            return False
+        logger.debug("%s: up to date", self._title)
+        renewed = replace(record, **self._input, command=self._command, failed=None, retired=None)
+        if renewed != record:
+            write_record(self.tree, renewed)
+        self._done.add(record.key)
+        return True
 
     def skip(self, reason: str) -> None:
         """Record, outside a ``with`` block, that the step cannot run, unless it once did."""
@@ -257,8 +276,8 @@ class Step:
             entities=self.entities,
             settings=self.settings,
             seed=self.seed,
-            sources=tuple(self._own_uris),
-            digests=() if self._skipped else tuple(self._digests.values()),
+            **({"sources": tuple(self._own_uris)} if self._skipped else self._input),
+            command=self._command,
             skipped=self._skipped,
             warnings=tuple(self._warnings),
             summary=self.summary,
@@ -266,7 +285,7 @@ class Step:
                 path.relative_to(root).as_posix(): draft.stat().st_size
                 for path, draft in self._drafts.items()
             },
-            versions=_versions(),
+            versions=versions(),
             fingerprint="" if self._skipped else self._fingerprint,
         )
         with as_output_error(self._record_path):
@@ -275,7 +294,8 @@ class Step:
                 draft.replace(path)
             for folder in {path.parent for path in (*self._drafts, self._record_path)}:
                 remove_abandoned_drafts(folder)
-        write_atomically(self._record_path, formats.json_bytes(vars(record)))
+        write_record(self.tree, record)
+        self._done.add(record.key)
 
     def _remove_earlier(self, keep: Iterable[str]) -> None:
         root, earlier = self.tree.root, read_record(self._record_path)
@@ -320,16 +340,23 @@ class Step:
         return [bids_uri(path, self._datasets) for path in paths]
 
     @cached_property
-    def _digests(self) -> dict[Path, str | None]:
-        return {path: digest(path) for path in self.sources}
+    def _input(self) -> dict[str, Any]:
+        """The fields of the record that describe the sources."""
+        earlier = read_record(self._record_path) or Record(self.name, self.entities)
+        known = dict(
+            zip(earlier.sources, zip(earlier.stamps, earlier.digests, strict=False), strict=False)
+        )
+        paths = list(zip(self._own_uris, self.sources, strict=True))
+        is_scan = self.name in FIRST_LEVEL and paths
+        return {
+            "sources": tuple(self._own_uris),
+            "stamps": tuple(map(stamp, self.sources)),
+            "digests": tuple(digest(path, *known.get(uri, ())) for uri, path in paths),
+            "unread": unread_files(dict(paths), self.entities) if is_scan else None,
+        }
 
     @cached_property
     def _fingerprint(self) -> str:
-        inputs = [(path.name, content) for path, content in self._digests.items()]
-        recipe = [_versions(), self.settings, self.seed, inputs]
+        names = [path.name for path in self.sources]
+        recipe = [versions(), self.settings, self.seed, names, self._input["digests"]]
         return hashlib.sha256(formats.json_bytes(recipe)).hexdigest()
-
-
-@cache
-def _versions() -> dict[str, str]:
-    return {APP_NAME: __version__, **{name: packages.version(name) for name in _LIBRARIES}}

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from bids_spatial.derivatives.records import is_outdated
 from bids_spatial.entities import Entities
 from bids_spatial.report import words
 from bids_spatial.report.blocks import Block, Link, Links, Rank, Section, Table, Text
@@ -13,10 +12,6 @@ from bids_spatial.report.results import Result
 
 _MAX_FILES = 150
 _MAX_PLACES = 3
-_OUTDATED = (
-    "These results were made from maps that have changed since, and do not go with the rest. "
-    "Run this step again."
-)
 
 
 def warnings_of(
@@ -29,8 +24,6 @@ def warnings_of(
         record = result.record
         step = steps.get(record.step, "")
         texts = list(record.warnings)
-        if is_outdated(result.tree, record):
-            texts.append(_OUTDATED)
         if with_skips and record.skipped:
             texts.append(words.sentence(f"{step or record.step} was skipped: {record.skipped}"))
         for text in texts:

@@ -4,16 +4,18 @@ import hashlib
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from markupsafe import Markup
 
-from bids_spatial._version import __version__
-from bids_spatial.derivatives import Record, Tree, read_records
+from bids_spatial.derivatives import Record, Tree
 from bids_spatial.derivatives.atomic import write_atomically
 from bids_spatial.derivatives.formats import json_bytes
+from bids_spatial.derivatives.freshness import Audit
+from bids_spatial.derivatives.records import versions
 from bids_spatial.report import words
 from bids_spatial.report.blocks import Failure
 from bids_spatial.report.group import group_page
@@ -32,7 +34,7 @@ class Report(NamedTuple):
 
 def write_subject_report(tree: Tree, subject: str, *, force: bool = False) -> Report:
     """Write ``sub-<label>.html``. Call `citation.write_citation` after the last subject."""
-    records, owner = read_records(tree, subject), f"sub-{subject}"
+    records, owner = Audit(tree, subject).shown(subject), f"sub-{subject}"
     passages, failures = methods.passages(records)
     citation.file_passages(tree, owner, passages)
     page = partial(subject_page, tree, subject, records)
@@ -42,7 +44,7 @@ def write_subject_report(tree: Tree, subject: str, *, force: bool = False) -> Re
 
 def write_group_report(tree: Tree, *, force: bool = False) -> Report:
     """Write ``group.html``, and the methods text of both levels."""
-    records = read_records(tree)
+    records = Audit(tree).shown(None)
     passages, failures = methods.passages(records)
     citation.file_passages(tree, "group", passages)
     text = citation.write_citation(tree)
@@ -60,7 +62,8 @@ def _write(
     links: Sequence[str] = (),
 ) -> Report:
     path = report.path
-    recipe = [__version__, [vars(record) for record in records], text, links]
+    shown = [replace(record, stamps=(), unread=None, command=None) for record in records]
+    recipe = [versions(), shown, text, links]
     fingerprint = hashlib.sha256(json_bytes(recipe)).hexdigest()
     with suppress(OSError), path.open("rb") as file:
         if not force and fingerprint.encode() in file.read(1000):

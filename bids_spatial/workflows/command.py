@@ -7,7 +7,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from bids_spatial.derivatives import Tree
-from bids_spatial.derivatives.crashes import save_traceback
+from bids_spatial.derivatives.crashes import explain_crash
 from bids_spatial.errors import UserError
 from bids_spatial.options import Options
 from bids_spatial.workflows.runtime.console import show_messages
@@ -25,8 +25,7 @@ def run(options: Options) -> int:
     except UserError:
         raise
     except Exception as error:
-        path = save_traceback(Tree(options.output_dir), options.analysis_level, error)
-        logger.error("%s: %s. The traceback is in %s", type(error).__name__, error, path)
+        logger.error("%s", explain_crash(Tree(options.output_dir), options.analysis_level, error))
         return 1
 
 

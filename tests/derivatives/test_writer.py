@@ -10,8 +10,8 @@ import pytest
 
 from bids_spatial.derivatives import Output, Step, Tree, read_records
 from bids_spatial.derivatives.formats import load_table
+from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.names import statmap
-from bids_spatial.derivatives.records import is_outdated
 from bids_spatial.errors import AnalysisWarning, OutputError
 from bids_spatial.geometry.volume import Volume
 
@@ -120,7 +120,7 @@ def test_a_result_is_outdated_once_its_source_changes(tree, source):
     later = read_records(tree, "01")[0]
     for value, outdated in ((1, False), (2, True)):
         write(step_for(tree, source), MEAN, value=value)
-        assert is_outdated(tree, later) is outdated
+        assert bool(Audit(tree).fault(later)) is outdated
 
 
 def test_warnings_reach_the_record(tree, source):

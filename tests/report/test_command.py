@@ -53,11 +53,11 @@ def test_reports_only_needs_no_input_and_gives_the_same_bytes(copy, results, lev
 
 
 def test_a_smoothers_results_from_an_earlier_map_are_pointed_out(copy):
-    assert "have changed since" not in text_of(copy / "sub-01.html")
+    assert "results are stale" not in text_of(copy / "sub-01.html")
     first, second = sorted(copy.glob("sub-01/*/func/*_stat-z_statmap.nii.gz"))
     shutil.copy(second, first)
     assert rebuild(copy, "participant", "--participant-label", "01") == 0
-    assert "have changed since" in text_of(copy / "sub-01.html")
+    assert "results are stale" in text_of(copy / "sub-01.html")
 
 
 def test_reports_only_says_what_is_missing(copy, tmp_path, capsys):

@@ -35,14 +35,12 @@ class GroupMap(SourceFile):
     origin : ``glm``, ``imported`` or ``pet``
     settings : those of the participant level, on which all subjects must agree
     beside : a run's variance and z maps, which weight it against the scan's other runs
-    stale : whether it was smoothed from a map that has changed since
     """
 
     origin: str = "imported"
     units: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     beside: tuple[SourceFile, ...] = ()
-    stale: bool = False
 
 
 def is_weighted(runs: Sequence[GroupMap]) -> bool:

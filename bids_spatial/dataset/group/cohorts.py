@@ -15,7 +15,6 @@ from bids_spatial.dataset.group.agreement import (
     pet_problems,
     repeated_maps,
     visit_of,
-    whose,
 )
 from bids_spatial.dataset.group.design import GroupDesign, build_design, design_problems
 from bids_spatial.dataset.group.participants import Records, Visit
@@ -120,7 +119,7 @@ def plan_cohort(
     problems += pet_problems([runs for runs in maps.values() if runs[0].origin == "pet"], options)
     if problems or design is None or grid is None:
         return None, problems
-    _warn_of_assumptions(files, options)
+    _warn_of_assumptions(files)
     entities = _shared_entities(files, by_contrast)
     if by_contrast and keep_session and "ses" in files[0].entities:
         entities["ses"] = files[0].entities["ses"]
@@ -162,12 +161,7 @@ def _variant(file: GroupMap) -> str:
     return format_entities(without(file.entities, *_POOLED, *OF_SPACE, "contrast", "dir"))
 
 
-def _warn_of_assumptions(files: Sequence[GroupMap], options: Options) -> None:
-    if stale := [file for file in files if file.stale]:
-        warn(
-            f"The smoothed maps of {whose(stale)} are older than their first-level maps, and may "
-            f"come from other settings. Run --smoother {options.group.group_input} for them again."
-        )
+def _warn_of_assumptions(files: Sequence[GroupMap]) -> None:
     if is_statistic(files[0]):
         warn("There are no effect maps, so z maps are analysed: effects are in units of z.")
     if "space" not in files[0].entities and len({file.entities["sub"] for file in files}) > 1:

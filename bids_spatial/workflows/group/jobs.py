@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from bids_spatial.derivatives import Record, read_records
+from bids_spatial.derivatives import Record
 from bids_spatial.derivatives.crashes import save_traceback
+from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.outputs import group as outputs
 from bids_spatial.derivatives.records import read_record, record_path
 from bids_spatial.entities import Entities, format_entities, without
@@ -82,14 +83,14 @@ def attempt(job: Job, context: Context) -> Outcome:
     return Outcome(job, "done")
 
 
-def conclude(outcomes: Sequence[Outcome], plans: Sequence[StudyPlan], context: Context) -> int:
+def conclude(outcomes: Sequence[Outcome], context: Context) -> int:
     """Write the table of outcomes, tell of failures, and give the exit code."""
     rows = [(o.job.title, o.job.analysis, o.status, o.reason) for o in outcomes]
     table = pd.DataFrame(rows, columns=list(outputs.ANALYSES.columns))
     with context.step(outputs.STATUS_STEP, {}) as step:
         step.write_table(outputs.ANALYSES, table)
         step.summary["analyses"] = table.to_dict("records")
-        for record in _outdated(outcomes, plans, context):
+        for record in _outdated(outcomes, context):
             step.warn(
                 f"The {record.step} results for {format_entities(record.entities)} are from an "
                 "earlier command, with other maps or another design. Run that analysis again."
@@ -103,14 +104,11 @@ def conclude(outcomes: Sequence[Outcome], plans: Sequence[StudyPlan], context: C
     return next((outcome.exit_code for outcome in outcomes if outcome.exit_code), 0)
 
 
-def _outdated(
-    outcomes: Sequence[Outcome], plans: Sequence[StudyPlan], context: Context
-) -> Iterator[Record]:
+def _outdated(outcomes: Sequence[Outcome], context: Context) -> Iterator[Record]:
     """Find results left from earlier commands that no longer go with the study beside them."""
-    records = read_records(context.tree)
+    records = Audit(context.tree).kept(None)
     fresh = [(o.job.analysis, o.job.entities) for o in outcomes if o.status == "done"]
-    planned = [plan.outline.entities for plan in plans]
-    studies = [r for r in records if r.step == outputs.STUDY_STEP and r.entities in planned]
+    studies = [r for r in records if r.step == outputs.STUDY_STEP]
     for record in records:
         if record.step not in ANALYSES or record.skipped or (record.step, record.entities) in fresh:
             continue

@@ -44,7 +44,7 @@ def run(options: Options) -> int:
         return 0
     for plan in plans:
         logger.info("%s\n  %s", plan.title, "\n  ".join(describe(plan)))
-    return conclude(_run_jobs(jobs, plans, context), plans, context)
+    return conclude(_run_jobs(jobs, plans, context), context)
 
 
 def _run_jobs(jobs: Sequence[Job], plans: Sequence[StudyPlan], context: Context) -> list[Outcome]:

@@ -27,9 +27,9 @@ from bids_spatial.dataset.layout.filters import passes, read_filter_file, select
 from bids_spatial.dataset.layout.pairing import Companions
 from bids_spatial.dataset.layout.spaces import space_filter, space_name
 from bids_spatial.derivatives import Found, Output, Tree
+from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.names import sidecar_name, statmap
 from bids_spatial.derivatives.outputs.first_level import EFFECT, Z
-from bids_spatial.derivatives.records import is_outdated, read_records
 from bids_spatial.entities import Entities, format_entities, some, without
 from bids_spatial.errors import (
     BadDataError,
@@ -43,6 +43,7 @@ from bids_spatial.geometry.surface import AnyGrid, domain_of, whole_brain
 from bids_spatial.models.glm.inference import pool_maps
 from bids_spatial.options import Options
 from bids_spatial.options.smoothing import SMOOTHERS
+from bids_spatial.workflows.group.stale import is_retired, refuse_stale
 from bids_spatial.workflows.runtime.context import Context
 
 logger = logging.getLogger(__name__)
@@ -57,20 +58,20 @@ def find_subject_maps(context: Context, resting: Sequence[Found] = ()) -> list[G
 
     A table of maps is read itself, since it may have changed since the participant level ran.
     z maps come where a scan has no effect. Beside ``resting`` scans there may be no maps at all.
+    Stale maps and stale ``resting`` scans are refused.
     """
-    options, tree = context.options, context.tree
+    options, tree, audit = context.options, context.tree, Audit(context.tree)
     method = options.group.group_input
     if method not in ("effect", *SMOOTHERS):
         raise UsageError(f"--group-input must be effect or one of {', '.join(SMOOTHERS)}")
     kinds = (EFFECT, Z) if method == "effect" else (statmap("mean", "", desc=method),)
-    if options.selection.maps_table:
-        listed = _from_input(options)
-        rows = {_scan(file.entities, "run") for file in listed}
-        written = _selected(kinds, tree, options) if method != "effect" else []
-        files = [file for file in written if _scan(file.entities) in rows]
-        files = listed if method == "effect" else files
+    if not options.selection.maps_table:
+        files = _selected(kinds, audit, options)
+    elif method == "effect":
+        files = _from_input(options)
     else:
-        files = _selected(kinds, tree, options)
+        rows = {_scan(file.entities, "run") for file in _from_input(options)}
+        files = [file for file in _selected(kinds, audit, options) if _scan(file.entities) in rows]
     if not files and method != "effect":
         raise MissingInputError(
             f"{tree.root} holds no selected {method} means, which --group-input {method} needs. "
@@ -85,7 +86,10 @@ def find_subject_maps(context: Context, resting: Sequence[Found] = ()) -> list[G
     _check_all_found(
         [file.entities for file in files] + [scan.entities for scan in resting], context
     )
-    return _named_contrasts(files, options)
+    files = _named_contrasts(files, options)
+    written = [file.path for file in files if file.root == tree.root]
+    refuse_stale([*written, *(scan.path for scan in resting)], audit, options)
+    return files
 
 
 def _scan(entities: Entities, *pooled: str) -> str:
@@ -151,9 +155,9 @@ def _pool_runs(runs: Sequence[GroupMap]) -> tuple[np.ndarray, AnyGrid]:
     return domain_of(mask, grid).unmask(pooled["effect"].astype(np.float32), np.nan), grid
 
 
-def _selected(outputs: Sequence[Output], tree: Tree, options: Options) -> list[GroupMap]:
+def _selected(outputs: Sequence[Output], audit: Audit, options: Options) -> list[GroupMap]:
     """Give, of each selected scan, the first of the ``outputs`` that the tree holds."""
-    selection = options.selection
+    selection, tree = options.selection, audit.tree
     sections = read_filter_file(selection.bids_filter_file)
     wanted = (selection_filter(selection), space_filter(selection.space))
     files: dict[str, GroupMap] = {}
@@ -161,6 +165,8 @@ def _selected(outputs: Sequence[Output], tree: Tree, options: Options) -> list[G
         of_session = "sub" in found.entities and "run" not in found.entities
         is_new = _scan(found.entities) not in files
         if not (of_session and is_new and all(passes(found.entities, each) for each in wanted)):
+            continue
+        if is_retired(found.path, audit):
             continue
         file = _written_map(found, str(output.stat), tree)
         kind = _KINDS[file.origin]
@@ -184,22 +190,14 @@ def _written_map(found: Found, stat: str, tree: Tree) -> GroupMap:
             f"The sidecar of {found.path} does not say how the map was made. "
             "Run the participant level for this subject again."
         )
-    name = found.path.relative_to(tree.root).as_posix()
-    records = read_records(tree, found.entities["sub"])
-    record = next((each for each in records if name in each.outputs), None)
-    if record is None:
-        raise BadDataError(
-            f"{found.path} is from a job that did not finish. "
-            "Run the participant level for this subject again."
-        )
-    if smoothed := source != found.path:
+    if source != found.path:
         settings = {**settings, "smoother": _sidecar(found.path).get("Settings")}
-    entities, stale = {**found.entities, "stat": stat}, smoothed and is_outdated(tree, record)
+    entities = {**found.entities, "stat": stat}
     origin, units = first["Origin"], first.get("Units")
     if origin == "pet":  # older trees keep the scanner's spelling
         units, settings = standard_units(units), {**settings, "units": standard_units(units)}
     file = GroupMap(found.path, tree.root, entities, {"spans": first.get("SecondsAfterInjection")})
-    return replace(file, origin=origin, units=units, settings=settings, stale=stale)
+    return replace(file, origin=origin, units=units, settings=settings)
 
 
 def _sidecar(path: Path) -> dict[str, Any]:

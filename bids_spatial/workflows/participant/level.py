@@ -1,18 +1,18 @@
 """The participant level: check everything, then take each subject from input to smoothed maps."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 from bids_spatial.dataset.first_level.stats_model import StatsModel
-from bids_spatial.derivatives.crashes import save_traceback
+from bids_spatial.derivatives.crashes import explain_crash
 from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
 from bids_spatial.entities import some
 from bids_spatial.errors import EmptySelectionError, OutputError, UserError, combine
 from bids_spatial.options import Options
-from bids_spatial.workflows.participant import activation, anatomy, patient
+from bids_spatial.workflows.participant import activation, anatomy, leftovers, patient
 from bids_spatial.workflows.participant import rest as resting
 from bids_spatial.workflows.participant.glm import fit_scan
 from bids_spatial.workflows.participant.maps import SubjectMap, import_maps, write_regional_means
@@ -32,6 +32,7 @@ class _Status:
     subject: str
     exit_code: int
     detail: str
+    done: Collection[str] = ()
 
     def __str__(self) -> str:
         state = "failed" if self.exit_code else "done" if self.detail else "skipped"
@@ -55,6 +56,10 @@ def run(options: Options) -> int:
     if options.execution.dry_run:
         print(describe(plan, options))
     if plan.problems and (options.execution.dry_run or not ready or _must_stop(plan, options)):
+        if not options.execution.dry_run and not plan.checks.problems:
+            for subject in plan.subjects:
+                if subject.checks.problems:
+                    leftovers.mark_failed(subject.label, context.done, context)
         raise combine(plan.problems)
     if not any(_has_work(subject) for subject in ready):
         notes = " ".join(note for subject in ready for note in subject.checks.notes)
@@ -68,6 +73,8 @@ def run(options: Options) -> int:
     with job_counter("Subjects", len(plan.subjects)) as finish:
 
         def show(status: _Status) -> _Status:
+            if status.exit_code:
+                leftovers.mark_failed(status.subject, status.done, context)
             finish(str(status), bool(status.exit_code))
             return status
 
@@ -106,18 +113,16 @@ def _announce(plan: ParticipantPlan) -> None:
 
 
 def _run_subject(model: StatsModel | None, subject: SubjectPlan, context: Context) -> _Status:
+    label, context = subject.label, replace(context, done=set())
     try:
-        return _Status(subject.label, 0, _analyse(subject, model, context))
+        leftovers.retire_withdrawn(label, context)
+        detail = _analyse(subject, model, context)
+        leftovers.retire_replaced(subject, context)
     except UserError as error:
-        return _Status(subject.label, error.exit_code, str(error))
+        return _Status(label, error.exit_code, str(error), context.done)
     except Exception as error:
-        try:
-            where = (
-                f"The traceback is in {save_traceback(context.tree, f'sub-{subject.label}', error)}"
-            )
-        except OutputError as failure:
-            where = str(failure)
-        return _Status(subject.label, 1, f"{type(error).__name__}: {error}. {where}")
+        return _Status(label, 1, explain_crash(context.tree, f"sub-{label}", error), context.done)
+    return _Status(label, 0, detail)
 
 
 def _analyse(subject: SubjectPlan, model: StatsModel | None, context: Context) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from bids_spatial.derivatives import Step, Tree
 from bids_spatial.entities import Entities
 from bids_spatial.options import Options
+from bids_spatial.options.commands import command_of
 from bids_spatial.tasks import Mapper, Progress
 from bids_spatial.workflows.runtime.console import step_progress
 from bids_spatial.workflows.runtime.parallel import Workers
@@ -20,11 +21,17 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Context:
-    """The options, the output tree and the workers of one command. It pickles."""
+    """The options, the output tree and the workers of one command. It pickles.
+
+    Attributes
+    ----------
+    done : the keys of the records that this process has written, or has found to be up to date
+    """
 
     options: Options
     tree: Tree
     workers: Workers
+    done: set[str] = field(default_factory=set)
 
     @classmethod
     def from_options(cls, options: Options) -> "Context":
@@ -36,6 +43,11 @@ class Context:
     def seed(self) -> int:
         """The seed of every random draw."""
         return self.options.execution.random_seed
+
+    @property
+    def command(self) -> dict[str, Any] | None:
+        """The flags that a subject's records keep, so that the group level can repeat them."""
+        return command_of(self.options) if self.options.analysis_level == "participant" else None
 
     @property
     def threads(self) -> int:
@@ -50,7 +62,16 @@ class Context:
         settings: Mapping[str, Any] | None = None,
     ) -> Step:
         """Prepare a step that writes to the tree."""
-        return Step(self.tree, name, entities, sources=sources, settings=settings, seed=self.seed)
+        return Step(
+            self.tree,
+            name,
+            entities,
+            sources=sources,
+            settings=settings,
+            seed=self.seed,
+            command=self.command,
+            done=self.done,
+        )
 
     def progress(self, title: str) -> AbstractContextManager[Progress]:
         """Show how far a step has come, beside the level's progress bar."""

@@ -159,10 +159,13 @@ def test_a_smoothers_means_can_be_the_input(maps):
     study = maps.study("--group-input", "cwas")
     np.testing.assert_array_equal(study.maps.values[0, 0], maps.values["01", "1", "a"][BRAIN] / 2)
     write_results(maps, ["01"])
-    write_results(maps, ["02"], scale=2)
-    assert "of sub-02 are older" in maps.plans("--group-input", "cwas")[0].notes[0]
     write_results(maps, ["06"], output=means, sweeps=20)
     with pytest.raises(BadDataError, match=r"smoother\.sweeps is 10 for .*; 20 for sub-06"):
+        maps.plans("--group-input", "cwas")
+    write_results(maps, ["02"], scale=2)
+    with pytest.raises(
+        BadDataError, match=r"stale:\n  - sub-02.*effect_statmap.nii.gz has changed"
+    ):
         maps.plans("--group-input", "cwas")
 
 

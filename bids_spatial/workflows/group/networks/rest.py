@@ -15,6 +15,7 @@ from bids_spatial.dataset.atlases.meshes import place_on_meshes, with_common_mes
 from bids_spatial.dataset.layout.filters import passes, read_filter_file, selection_filter
 from bids_spatial.dataset.layout.spaces import space_filter, template_name
 from bids_spatial.derivatives import Found, Step
+from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.outputs.networks import REST_COMPONENTS, TIME_POINTS, Summary
 from bids_spatial.entities import Entities, format_entities, some, without
 from bids_spatial.errors import BadDataError, UserError, combine
@@ -32,6 +33,7 @@ from bids_spatial.options import Options
 from bids_spatial.workflows.group.networks import analysis
 from bids_spatial.workflows.group.networks.scans import ReducedScan
 from bids_spatial.workflows.group.plan import group_mask
+from bids_spatial.workflows.group.stale import is_retired
 from bids_spatial.workflows.runtime.context import Context
 
 _BASIS = 100  # principal components kept: over twice the most that are chosen for ICA
@@ -45,12 +47,14 @@ def find(context: Context) -> list[Found]:
         return []
     bold = read_filter_file(selection.bids_filter_file).get("bold", {})
     wanted = (selection_filter(selection), space_filter(selection.space))
+    audit = Audit(context.tree)
     return [
         found
         for found in context.tree.find(REST_COMPONENTS)
         if all(passes(found.entities, allowed) for allowed in wanted)
         # Runs have been pooled since the filter chose among them.
         and passes(found.entities, {key: bold[key] for key in bold if key in found.entities})
+        and not is_retired(found.path, audit)
     ]
 
 
