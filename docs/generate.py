@@ -8,7 +8,7 @@ import bids_spatial as bs
 from bids_spatial import simulate
 from bids_spatial.api.results import ImageResult
 from bids_spatial.cli.parser import EPILOG, build_parser
-from bids_spatial.report.methods.bibliography import references
+from bids_spatial.report.methods.bibliography import in_full, references
 
 _NOTE = "<!-- Written by docs/generate.py from {}: change that, and run `make docs`. -->"
 _SECTION = re.compile(r"^([A-Z][A-Za-z ]+)\n-{3,}\n", re.MULTILINE)
@@ -118,7 +118,7 @@ def _joined(text):
 
 
 def bibliography():
-    entries = sorted(f"- {entry}" for entry in references().values())
+    entries = sorted(f"- {in_full(key)}" for key in references())
     intro = "As BibTeX: [references.bib](../boilerplate/references.bib). Each run lists those that "
     intro += "it used in `logs/CITATION.bib`."
     return ["# Bibliography", _NOTE.format("references.bib"), intro, "\n".join(entries)]
