@@ -20,8 +20,8 @@ from bids_spatial.dataset.io.images import iter_volumes, read_header
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import CORTICES, GIFTI, Brainordinates, Structure
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import NIFTI, Grid
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io import cifti, gifti
 
 if TYPE_CHECKING:
@@ -177,19 +177,18 @@ def _from_volume(image: SpatialImage, name: str) -> Image:
 def _from_cifti(image: Any, name: str) -> Image:
     matrix = image.header.matrix
     try:
-        if image.ndim != 2 or not isinstance(matrix.get_axis(1), nib.cifti2.BrainModelAxis):
-            raise ValueError("it is not dense: it must be a dtseries, a dscalar or a dlabel")
-        grid = cifti.parse_grid(matrix.get_index_map(1).to_xml())
+        if image.ndim != 2:
+            raise ValueError("it has more than two dimensions")
+        grid = cifti.grid_of(matrix.get_index_map(1))
     except ValueError as error:
         raise BadDataError(f"{name} cannot be read as CIFTI: {error}.") from None
-    labels = getattr(matrix.get_axis(0), "label", [{}])[0]
     return Image(
         name,
         grid,
         image.shape[0],
         lambda: np.asarray(image.dataobj)[:, grid.rows],
         space=_space_of(image.get_filename()),
-        label_tables=[{int(key): text for key, (text, _) in labels.items()}],
+        label_tables=[cifti.label_names(matrix.get_index_map(0))],
     )
 
 

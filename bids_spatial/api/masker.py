@@ -13,8 +13,9 @@ from bids_spatial.dataset.io.headers import check_orientation
 from bids_spatial.dataset.io.images import place_mask
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import CIFTI
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import UNORIENTED, Grid
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.surface_io.files import surface_bytes
 
@@ -33,7 +34,7 @@ class Masker:
     sized : whether lengths are in mm; a bare array's are in voxels
     """
 
-    domain: ImageDomain
+    domain: Domain
     placed: bool = True
     space: str | None = None
     poly_mesh: Any = None

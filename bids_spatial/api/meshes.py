@@ -10,9 +10,9 @@ import numpy as np
 from bids_spatial.api.images import SIDES, Image
 from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.errors import BadDataError, MissingInputError
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.mesh import Mesh
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io.files import read_mesh, shared
 from bids_spatial.surface_io.gifti import as_mesh
 

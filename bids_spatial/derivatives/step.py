@@ -35,7 +35,7 @@ from bids_spatial.derivatives.tree import Tree, bids_uri
 from bids_spatial.entities import Entities, format_entities
 from bids_spatial.errors import AnalysisWarning, OutputError
 from bids_spatial.geometry.brainordinates import Brainordinates
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain
+from bids_spatial.geometry.domain import AnyGrid, Domain
 
 logger = logging.getLogger(__name__)
 
@@ -151,7 +151,7 @@ class Step:
         self,
         output: Output,
         values: np.ndarray,
-        domain: ImageDomain,
+        domain: Domain,
         *,
         fill: float = 0,
         names: Mapping[int, str] | None = None,

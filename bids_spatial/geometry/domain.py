@@ -1,7 +1,6 @@
 """What models and tests may know of the place where values live."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,12 +15,6 @@ from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.midline import Midline
 
 AnyGrid = Grid | Brainordinates
-
-
-def grid_from_arrays(arrays: Mapping[str, np.ndarray], oriented: bool = True) -> AnyGrid:
-    """Undo either kind's ``to_arrays``, given the ``mask`` that was stored with it."""
-    surface = Brainordinates.from_arrays(arrays)
-    return surface or Grid(arrays["mask"].shape, arrays["affine"], oriented)
 
 
 def require_volume(

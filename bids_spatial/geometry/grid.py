@@ -89,7 +89,7 @@ class Grid:
         return valid | ((volume == 0) & (neighbours >= 5))
 
     def to_arrays(self) -> dict[str, Any]:
-        """Give what must be stored beside a mask, for `grid_from_arrays`."""
+        """Give what must be stored beside a mask, which has its shape."""
         return {"affine": self.affine}
 
     def matches(self, other: object) -> bool:

@@ -206,8 +206,3 @@ ImageDomain = Domain
 def domain_of(mask: np.ndarray, grid: AnyGrid) -> ImageDomain:
     """Give the elements of a grid where a bool mask of its shape is true."""
     return Volume(mask, grid) if isinstance(grid, Grid) else Surface(mask, grid)
-
-
-def whole_brain(grid: AnyGrid) -> np.ndarray:
-    """Give the mask of all that could hold data, which the medial wall cannot."""
-    return grid.whole_brain

@@ -47,7 +47,7 @@ def open_cifti(path: Path) -> Contents:
     if elements is None:
         raise ValueError(_NOT_DENSE)
     root.findall("Matrix")[0].remove(elements)
-    grid, matrix = parse_grid(ElementTree.tostring(elements)), _parse(ElementTree.tostring(root))
+    grid, matrix = _cached_grid(ElementTree.tostring(elements)), _parse(ElementTree.tostring(root))
     axis, (maps, rows) = matrix.get_index_map(0), header["dim"][5:7].tolist()
     if len(matrix) != 1 or axis.indices_map_to_data_type not in _INTENTS:
         raise ValueError(_NOT_DENSE)
@@ -66,7 +66,7 @@ def _parse(xml: bytes) -> Any:
 
 
 @lru_cache(maxsize=4)
-def parse_grid(xml: bytes) -> Brainordinates:
+def _cached_grid(xml: bytes) -> Brainordinates:
     return grid_of(_parse(b'<CIFTI Version="2"><Matrix>%b</Matrix></CIFTI>' % xml)[0])
 
 

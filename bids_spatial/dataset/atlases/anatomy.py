@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,10 +15,8 @@ from bids_spatial.dataset.io.files import shipped
 from bids_spatial.dataset.io.images import read_voxels
 from bids_spatial.errors import MissingInputError
 from bids_spatial.geometry.anatomy import Anatomy, Midline, in_mni_space, paired_labels
-from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.surface import ImageDomain, Surface
 
 AAL, APARC = "AAL", "aparc+aseg"
 CEREBELLUM = "cerebellum"
@@ -49,7 +48,7 @@ _TIE_BREAK = 1e-3  # mm, away from the midline, so that mirrored places get mirr
 
 
 def find_anatomy(
-    domain: ImageDomain,
+    domain: Domain,
     space: str | None,
     atlas: str | None = None,
     segmentation: Path | None = None,
@@ -64,21 +63,19 @@ def find_anatomy(
     return Anatomy(domain, np.zeros(domain.size, int), {}, None)
 
 
-def _in_mni(domain: ImageDomain, space: str | None) -> ImageDomain | None:
+def _in_mni(domain: Domain, space: str | None) -> Domain | None:
     """Give the same elements at their MNI coordinates, near which template meshes lie."""
-    if not isinstance(domain, Surface):
-        voxels = domain.grid.voxel_grid
-        return domain if voxels and in_mni_space(space, voxels) else None
-    if not domain.cortices and domain.voxels:
-        return domain if space == "fsLR" or in_mni_space(space, domain.voxels.grid) else None
+    if not domain.cortices and (voxels := domain.grid.volume):
+        is_standard = in_mni_space(space, voxels) or (space == "fsLR" and voxels.oriented)
+        return domain if is_standard else None
     if not re.fullmatch(r"fsLR|fsaverage\d?", str(space)):
         return None
     if not any(each.mesh.source.startswith("sub-") for each in domain.cortices):
         return domain
     with suppress(MissingInputError):  # a subject's own mesh is in that subject's space
         grid = place_on_meshes(domain.grid.with_meshes((None, None)), space, (), fetch=False)[0]
-        if isinstance(grid, Brainordinates) and all(grid.meshes[c.side] for c in domain.cortices):
-            return Surface(domain.mask, grid)
+        if all(grid.meshes[c.side] for c in domain.cortices):
+            return replace(domain, grid=grid)
     return None
 
 

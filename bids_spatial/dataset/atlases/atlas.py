@@ -15,9 +15,9 @@ from bids_spatial.dataset.io.tables import read_table
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import Brainordinates
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.regions import Partition, Regions
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain
 
 TILES = "tiles"
 _MIN_OVERLAP = 0.25
@@ -70,7 +70,7 @@ def _stem(image: Path) -> str:
     return re.split(r"\.(?:dlabel\.|dscalar\.)?nii|\.(?:label\.)?gii", image.name)[0]
 
 
-def load_regions(atlas: str | None, domain: ImageDomain, space: str | None) -> Regions:
+def load_regions(atlas: str | None, domain: Domain, space: str | None) -> Regions:
     """Partition a domain by an atlas, placed by its affine. Unlabelled voxels get parcels."""
     if not (found := find_atlas(atlas, space)):
         return fill_regions(np.zeros(domain.size, np.int32), {}, domain)
@@ -84,7 +84,7 @@ def place_labels(
     atlas: Atlas,
     volume: np.ndarray,
     own: AnyGrid,
-    domain: ImageDomain,
+    domain: Domain,
     space: str | None,
     tables: Sequence[Mapping[int, str]],
     bilateral: bool = False,
@@ -108,7 +108,7 @@ def place_labels(
 
 
 def fill_regions(
-    labels: np.ndarray, names: Mapping[int, str], domain: ImageDomain, source: str = TILES
+    labels: np.ndarray, names: Mapping[int, str], domain: Domain, source: str = TILES
 ) -> Regions:
     """Give automatic parcels to the elements whose label is 0."""
     in_atlas = labels > 0

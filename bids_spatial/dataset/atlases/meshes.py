@@ -13,9 +13,9 @@ from bids_spatial.dataset.atlases import templates
 from bids_spatial.dataset.io.files import SourceFile, read_bytes, shipped
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, MissingInputError, warn
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.mesh import Mesh
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io.files import read_mesh, shared
 from bids_spatial.surface_io.gifti import load_gifti
 

@@ -13,7 +13,7 @@ from bids_spatial.dataset.io.images import clip_infinite, place, read_header, re
 from bids_spatial.dataset.layout.maps_table import DOF
 from bids_spatial.entities import Entities
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.surface import AnyGrid
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.inference.pvalues import t_to_z
 
 _MAX_CENTRE_SHARE = 0.01

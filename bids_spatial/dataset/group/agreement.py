@@ -7,8 +7,6 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from bids_spatial.dataset.atlases.meshes import with_common_meshes
 from bids_spatial.dataset.first_level.pet_frames import check_spans, choose_frames
 from bids_spatial.dataset.first_level.statmaps import check_statistic
@@ -19,8 +17,8 @@ from bids_spatial.dataset.io.images import read_header
 from bids_spatial.dataset.layout.spaces import choose_space, is_native, space_name, template_name
 from bids_spatial.entities import format_entities, some
 from bids_spatial.errors import BadDataError, UserError, warn
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.options import Options
 
 OF_SPACE = ("space", "cohort", "res", "den")
@@ -146,7 +144,7 @@ def _doubt_of_register(
     if not usual.oriented:
         return "some orientations are unknown. Set the sform of every map"
     # Templates are cut along their axes, and in few ways; each head has a grid of its own.
-    oblique = any(np.sum(np.abs(grid.affine[:3, :3]) > 1e-3) > 3 for grid in volumes)
+    oblique = any(grid.is_oblique for grid in volumes)
     many = len(grids) > max(2, len(group_by(files, "sub")) / 2)
     if "space" not in files[0].entities and (oblique or many):
         return "the maps name no space, and may each be in the subject's own. If not, name it"

@@ -22,7 +22,7 @@ from bids_spatial.dataset.group.sessions import order_sessions
 from bids_spatial.dataset.io.files import group_by, group_files
 from bids_spatial.entities import Entities, format_entities, natural_key, some, without
 from bids_spatial.errors import BadDataError, UserError, warn
-from bids_spatial.geometry.surface import AnyGrid
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.options import Options
 
 _MIN_SUBJECTS = 3  # for a few extra acquisitions to make a study of their own

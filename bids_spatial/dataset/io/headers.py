@@ -12,8 +12,8 @@ import numpy as np
 from scipy.io import whosmat
 
 from bids_spatial.errors import BadDataError, warn
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import UNORIENTED, Grid
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.surface_io.gifti import hemisphere_files
 
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}

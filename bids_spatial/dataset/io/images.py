@@ -23,8 +23,8 @@ from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.dataset.io.headers import Header, check_orientation, describe_image, image_files
 from bids_spatial.entities import surface_format
 from bids_spatial.errors import BadDataError, MissingInputError, UserError, warn
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import MAX_VOXELS, Grid
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain
 from bids_spatial.surface_io.contents import Contents
 from bids_spatial.surface_io.files import open_surface
 
@@ -264,6 +264,6 @@ def _stream(
         file.read(1)  # gzip verifies its checksum on reaching the end
 
 
-def read_values(path: Path, domain: ImageDomain) -> np.ndarray:
+def read_values(path: Path, domain: Domain) -> np.ndarray:
     """Read the (elements,) values of a map that is known to lie on the domain's grid."""
     return read_volume(path)[0][domain.mask]

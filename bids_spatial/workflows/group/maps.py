@@ -39,7 +39,8 @@ from bids_spatial.errors import (
     UserError,
     combine,
 )
-from bids_spatial.geometry.surface import AnyGrid, domain_of, whole_brain
+from bids_spatial.geometry.domain import AnyGrid
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.glm.inference import pool_maps
 from bids_spatial.options import Options
 from bids_spatial.options.smoothing import SMOOTHERS
@@ -136,7 +137,7 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
         weight = own.resample(valid.astype(np.float32), grid, linear=True)
         volume = own.resample(np.where(valid, volume, 0), grid, linear=True)
         volume, valid = volume / np.maximum(weight, 0.5), weight >= 0.5
-    valid &= whole_brain(grid)
+    valid &= grid.whole_brain
     if not valid.any():
         raise BadDataError(
             f"{file.path} holds only zeros and NaN where the other maps lie. Make it again, or "

@@ -19,8 +19,8 @@ from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.outputs.networks import REST_COMPONENTS, TIME_POINTS, Summary
 from bids_spatial.entities import Entities, format_entities, some, without
 from bids_spatial.errors import BadDataError, UserError, combine
-from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import AnyGrid, domain_of
+from bids_spatial.geometry.domain import AnyGrid, Domain
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.networks.ica import (
     RunningBasis,
     count_components,

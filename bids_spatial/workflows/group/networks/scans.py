@@ -14,8 +14,9 @@ from bids_spatial.derivatives.outputs.networks import SURFACE_REST_FORMAT
 from bids_spatial.entities import Entities, format_entities, parse_name, without
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import Brainordinates
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.networks.cleaning import unpack
 
 
@@ -53,12 +54,12 @@ class ReducedScan:
         """(x, y, z) the voxels that vary in all its runs."""
         return self.grid.resample(_read(self.path, "mask")[0], grid)
 
-    def components(self, domain: ImageDomain) -> np.ndarray:
+    def components(self, domain: Domain) -> np.ndarray:
         """(components, voxels) its leading components, in a domain within its own."""
         own, components = _read(self.path, "mask", "components")
         return components[:, domain.positions_in(domain_of(own, self.grid))]
 
-    def clean_runs(self, domain: ImageDomain) -> Iterator[CleanRun]:
+    def clean_runs(self, domain: Domain) -> Iterator[CleanRun]:
         """Read its runs in turn, in a domain within its own."""
         for path in self.runs:
             own, codes, steps, volumes, times = _read(

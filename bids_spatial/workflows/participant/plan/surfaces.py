@@ -10,8 +10,8 @@ from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import place, read_header
 from bids_spatial.errors import UsageError, warn
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import NIFTI
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.options import Options
 from bids_spatial.workflows.participant.plan.bold import BoldPlan
 from bids_spatial.workflows.runtime.checks import Checks
