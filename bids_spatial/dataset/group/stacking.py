@@ -1,5 +1,6 @@
 """Read a group's maps into one array, each once, and find the elements that they cover."""
 
+import mmap
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -49,7 +50,7 @@ def stack_maps(
             nonzero |= np.abs(values) > 0
             # Most of a grid is background, so only the data wait for the mask to be known.
             stored = limit & ~missing
-            packed.append((subject, session, np.packbits(stored), values[stored]))
+            packed.append((subject, session, np.packbits(stored), _in_own_pages(values[stored])))
         absences += gaps
         last_absent[gaps] = subject
         covered[subject] = len(gaps) - np.count_nonzero(gaps)
@@ -70,3 +71,10 @@ def stack_maps(
         stacked[subject, session] = whole[kept]
     lost = np.bincount(last_absent[limit & (absences == 1)], minlength=len(present))
     return Stack(stacked, kept, (1 - absences / subjects).astype(np.float32), covered, lost)
+
+
+def _in_own_pages(values: np.ndarray) -> np.ndarray:
+    """Copy values to memory that goes back to the system when freed, as the heap's does not."""
+    copy = np.frombuffer(mmap.mmap(-1, values.nbytes + 1), values.dtype, len(values))
+    copy[:] = values
+    return copy
