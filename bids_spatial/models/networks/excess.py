@@ -12,7 +12,7 @@ from bids_spatial.geometry.domain import Domain
 from bids_spatial.inference.pvalues import false_discovery_q
 from bids_spatial.jit import compiled
 from bids_spatial.models.networks.autocorrelation import centred, check_labels, ratio
-from bids_spatial.models.networks.moves import RigidSpace
+from bids_spatial.models.networks.moves import Hemispheres
 from bids_spatial.models.networks.pairs import element_blocks
 from bids_spatial.models.networks.spins import Spheres
 
@@ -102,10 +102,10 @@ class NetworkTest:
 
     def __init__(self, domain: Domain, labels: np.ndarray, n_moves: int, seed: int) -> None:
         self.partition, self._n_moves, self._seed = check_labels(labels, domain.size), n_moves, seed
-        self.space: Spheres | RigidSpace = (
+        self.space: Spheres | Hemispheres = (
             Spheres(domain)
             if domain.cortices
-            else RigidSpace(domain.coordinates, self.partition.index)
+            else Hemispheres(domain.coordinates, self.partition.index)
         )
         self.pairs = self.space.draw(np.random.default_rng([seed, 1]))
         self.described = self.space.order[:: 1 + domain.size // MAX_EXPLAINED_ELEMENTS]

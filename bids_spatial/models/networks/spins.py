@@ -11,13 +11,12 @@ from scipy.spatial import KDTree
 
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.models.networks.pairs import N_CENTRES, MatchedPairs
+from bids_spatial.models.networks.pairs import MAX_TRIES, N_CENTRES, MatchedPairs
 
 _REACH = 0.8  # radians: about 55 mm of cortex, as far as pairs reach in a volume
 _CELLS_PER_SPACING = 1.5  # of the look-up table; labels move to within a third of an edge
 _NEARNESS_MM = (3.0, 6.0, 12.0)
 """Widths of the blur that a volume has before it is sampled, which reaches across sulci."""
-_MAX_ROUNDS = 30
 
 
 class Spheres:
@@ -53,13 +52,13 @@ class Spheres:
         self._nearest = np.ravel([t.query(cells)[1] + each.elements.start for t, each in pairs])
 
     def draw(self, rng: np.random.Generator, reach: float | None = None) -> MatchedPairs:
-        """As `MatchedPairs.draw`, with the partners on one great circle through their centre."""
+        """As `Hemispheres.draw`, with the partners on one great circle through their centre."""
         farthest = reach / self.scale if reach else max(_REACH, 2 * self._edge)
         angles = rng.uniform(
             self._edge, max(farthest, self._edge), min(N_CENTRES, 20 * len(self.order))
         )
         found = []
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_TRIES):
             centres = rng.integers(len(self.order), size=len(angles))
             middle, side = self._points[centres], self._side[centres]
             heading = np.cross(middle, rng.standard_normal(middle.shape))
