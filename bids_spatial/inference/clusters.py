@@ -11,57 +11,30 @@ from bids_spatial.jit import compiled
 
 def label_clusters(signs: np.ndarray, graph: Graph) -> np.ndarray:
     """Number the clusters of (elements,) values from 1, the positive ones first; 0 elsewhere."""
-    signs = (signs > 0).view(np.int8) - (signs < 0).view(np.int8)
-    seeds = np.concatenate([np.flatnonzero(signs > 0), np.flatnonzero(signs < 0)])
-    return _flood_fill(signs, seeds, graph.neighbours)
-
-
-def _flood_fill(signs: np.ndarray, seeds: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    labels = np.zeros(len(signs), np.int32)  # numpy's allocations need no compiling
-    _fill(signs, seeds, neighbours, labels, np.empty_like(seeds))
+    labels = np.zeros(len(signs), np.int32)
+    for inside in (signs > 0, signs < 0):
+        if inside.any():
+            labels[inside] = labels.max() + 1 + _components(inside, graph)
     return labels
 
 
-@compiled
-def _fill(
-    signs: np.ndarray,
-    seeds: np.ndarray,
-    neighbours: np.ndarray,
-    labels: np.ndarray,
-    stack: np.ndarray,
-) -> None:
-    count = 0
-    for seed in seeds:
-        if labels[seed]:
-            continue
-        count += 1
-        labels[seed], stack[0], depth = count, seed, 1
-        while depth:
-            depth -= 1
-            for other in neighbours[stack[depth]]:
-                if other < len(signs) and signs[other] == signs[seed] and not labels[other]:
-                    labels[other], stack[depth] = count, other
-                    depth += 1
+def _components(inside: np.ndarray, graph: Graph) -> np.ndarray:
+    """Number the connected parts of the elements ``inside`` from 0, by their first elements."""
+    count = np.count_nonzero(inside)
+    positions = np.append(np.where(inside, np.cumsum(inside) - 1, count), count)
+    return Graph(positions[graph.neighbours[inside]]).components
 
 
 def cluster_masses(
-    statistic: np.ndarray,
-    threshold: float,
-    side: int,
-    graph: Graph,
-    weights: np.ndarray | None = None,
+    statistic: np.ndarray, threshold: float, side: int, graph: Graph, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give (elements,) cluster labels, and each cluster's summed excess over the threshold.
 
     Elements of unequal size count by their (elements,) ``weights``.
     """
-    inside = (orient_by_tail(statistic, side) > threshold).nonzero()[0]
-    values, signs = statistic[inside], np.zeros(graph.size, np.int8)
-    signs[inside] = np.sign(values)
-    labels = _flood_fill(signs, inside[(values < 0).argsort(kind="stable")], graph.neighbours)
-    excess = orient_by_tail(values, side).astype(float) - threshold
-    excess *= 1 if weights is None else weights[inside]
-    return labels, np.bincount(labels[inside], excess)[1:]
+    oriented = orient_by_tail(statistic, side)
+    labels = label_clusters(np.where(oriented > threshold, statistic, 0), graph)
+    return labels, np.bincount(labels, (oriented.astype(float) - threshold) * weights)[1:]
 
 
 def largest_masses(

@@ -13,11 +13,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.graph import Graph
-from bids_spatial.jit import compiled, inlined
+from bids_spatial.jit import compiled, inlined, intrinsic
 
 # A component's extent, the h^3 / 3 down to which it has been integrated, that integral, and E.
 # Then what a peak has gathered beyond its component's integral.
@@ -128,10 +127,7 @@ def _capped_powers(
     return cubes, fourths
 
 
-_intrinsic: Any = intrinsic  # its stubs count the typing context as an argument
-
-
-@_intrinsic
+@intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask the CPU to load an array's entry at a flat index, without waiting for it."""
 

@@ -80,8 +80,7 @@ class BspmChain:
         self._subjects = SubjectEffects(summary, rng)
         sizes = summary.partition.sizes
         self._dof = priors.WISHART_DOF + self._n * sizes
-        prior = priors.WISHART_DOF * priors.WISHART_SCALE * np.eye(2)
-        self._scatter = prior + summary.within_scatter()
+        self._scatter = priors.WISHART_SCATTER + summary.within_scatter()
         self._noise = self._scatter / self._dof[:, None, None] * rng.lognormal(0, 0.3)
         self._pairs = np.triu_indices(len(sizes), 1)
         self._positions = np.argsort(layout.order)
@@ -153,7 +152,7 @@ def solve_posterior(summary: Summary, layout: Layout, *, seed: int) -> Posterior
     stochastic EM.
     """
     n, sizes = summary.n_subjects, summary.partition.sizes
-    scatter = priors.WISHART_DOF * priors.WISHART_SCALE * np.eye(2) + summary.within_scatter()
+    scatter = priors.WISHART_SCATTER + summary.within_scatter()
     noise = scatter / (priors.WISHART_DOF - 3 + (n - 1) * (sizes - 1))[:, None, None]
     precision = np.linalg.inv(priors.offset_covariance(summary))
     field = MeanField(summary, layout, np.random.default_rng(seed))

@@ -7,7 +7,6 @@ session contrasts). The model gives each stratum the variance ``phi^2 / L^2``, w
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.linalg import helmert, orth
@@ -110,11 +109,6 @@ def _solve(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return precision
 
 
-@cache
-def _rotation(sessions: int) -> np.ndarray:
-    return helmert(sessions, full=True)
-
-
 def _strata(
     sample: Sample, subjects: np.ndarray, basis: np.ndarray, voxels: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
@@ -123,7 +117,7 @@ def _strata(
     First come the voxels in pieces (tagged 1), then the regional mean as a unit vector (0).
     """
     sessions = sample.present.shape[1]
-    rotation = _rotation(sessions)
+    rotation = helmert(sessions, full=True)
     total = np.zeros((sessions, len(subjects), 1))
     for _, values in sample.chunks(subjects, voxels):
         # Shifting by one subject makes a constant voxel's residuals exactly zero.

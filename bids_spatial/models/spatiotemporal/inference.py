@@ -21,9 +21,7 @@ from bids_spatial.models.spatiotemporal.pooling import (
     local_pooling,
     regional_pooling,
 )
-from bids_spatial.models.spatiotemporal.regional import (
-    needs_sandwich,
-)
+from bids_spatial.models.spatiotemporal.regional import needs_sandwich
 from bids_spatial.models.spatiotemporal.sample import Sample
 from bids_spatial.models.spatiotemporal.spatial import LEVEL, spatial_tests
 from bids_spatial.models.spatiotemporal.tables import Tester, spread

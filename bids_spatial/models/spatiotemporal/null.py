@@ -21,11 +21,8 @@ PILOT = 500
 """These first draws give TFCE's p above `_EXACT_BELOW`, to within 0.023. A later draw's maximum
 is worked out only if it could matter to a smaller p, after Besag and Clifford (1991)."""
 _EXACT_BELOW = 0.1
-_SCREENED_SHARES = (
-    0.01,
-    0.06,
-    0.25,
-)  # of a null map's elements, whose TFCE is tried before the whole's
+_SCREENED_SHARES = 0.01, 0.06, 0.25
+"""Of a null map's elements, whose TFCE is tried before the whole's."""
 _BLOCK_DRAWS = 250
 _BLOCK_VALUES = 2**21  # small maps get more draws to a block
 _CHUNK = 256

@@ -9,7 +9,6 @@ from bids_spatial.models.prediction.sampler import draws, kernels, priors, sprea
 from bids_spatial.models.prediction.sampler.layout import Layout
 
 _IDENTITY = np.eye(2)
-_PRIOR_SCATTER = priors.WISHART_DOF * priors.WISHART_SCALE * _IDENTITY
 _TOLERANCE = 0.003  # of a voxel mean's standard error; the sampler's own error is 20 times that
 _MAX_ITERATIONS, _SWEEPS_PER_ITERATION = 40, 4
 
@@ -103,7 +102,7 @@ class MeanField:
     def _draw_dependence(self, by_degree: np.ndarray, by_edge: np.ndarray) -> None:
         """Draw rho with Sigma integrated out, and then Sigma."""
         rng, dof = self._rng, priors.WISHART_DOF + self._layout.n_connected
-        scatter = _PRIOR_SCATTER + by_degree - priors.RHO_GRID[:, None, None] * by_edge
+        scatter = priors.WISHART_SCATTER + by_degree - priors.RHO_GRID[:, None, None] * by_edge
         log_weights = rng.gumbel(self._layout.log_determinants)
         chosen = (log_weights - dof / 2 * np.log(draws.determinant_2x2(scatter))).argmax()
         self.rho = float(priors.RHO_GRID[chosen])
@@ -125,7 +124,7 @@ class MeanField:
         proposed = stretch @ self.covariance @ stretch.T
         after, before = draws.invert_2x2(np.array([proposed, self.covariance]))
         cost = (priors.WISHART_DOF + 2) * np.log(abs(draws.determinant_2x2(stretch)))
-        cost += np.vdot(_PRIOR_SCATTER, after - before) / 2
+        cost += np.vdot(priors.WISHART_SCATTER, after - before) / 2
         if not cost < self._rng.standard_exponential():
             return _IDENTITY
         self._field, self._spare = np.dot(self._field, stretch.T.copy(), self._spare), self._field

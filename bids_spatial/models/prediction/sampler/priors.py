@@ -7,6 +7,7 @@ from bids_spatial.models.prediction.sample import Summary
 RHO_GRID = np.concatenate([np.arange(0, 80, 5), np.arange(80, 100)]) / 100
 WISHART_DOF = 4  # c1 and c2
 WISHART_SCALE = 0.01  # the diagonal of Omega1 and Omega2
+WISHART_SCATTER = WISHART_DOF * WISHART_SCALE * np.eye(2)
 LAMBDA_SHAPE = 0.1  # a_j
 LAMBDA_RATE = np.array([0.005, 0.001])  # b_j
 TAU_SHAPE = 1.0  # e0
