@@ -8,7 +8,6 @@ import numpy as np
 
 import bids_spatial as bs
 from bids_spatial.errors import AnalysisWarning
-from bids_spatial.models.smoothing import SmoothFit
 from bids_spatial.smoothers import SMOOTHERS
 from tests.support.thesis_phantoms import coarsen
 
@@ -28,7 +27,7 @@ ENTRIES = {
 class Trial:
     """A fit, its estimate of the map in question, and its CPU time."""
 
-    fit: SmoothFit
+    fit: bs.SmoothFit
     estimate: np.ndarray
     seconds: float
     converged: bool

@@ -17,7 +17,8 @@ from bids_spatial.errors import (
 
 _HOMES = {
     "activation": ("detect_activation", "ActivationMap"),
-    "smoothing": ("smooth", "decide", "classify", "SmoothFit", "FociFit", "Decision"),
+    "smoothing": ("smooth", "SmoothFit", "FociFit"),
+    "decision": ("decide", "classify", "Decision"),
     "spatiotemporal": ("fit_st", "SpatiotemporalFit"),
     "group_tests": ("SpatiotemporalTest",),
     "networks": ("moran", "validate_networks", "MoranResult"),
@@ -32,12 +33,13 @@ _HOMES = {
 if TYPE_CHECKING:
     from bids_spatial.api.activation import ActivationMap, detect_activation
     from bids_spatial.api.bspm import BspmModel
+    from bids_spatial.api.decision import Decision, classify, decide
     from bids_spatial.api.forecasts import Change, Prediction
     from bids_spatial.api.group_tests import SpatiotemporalTest
     from bids_spatial.api.network_tests import NetworkValidation
     from bids_spatial.api.networks import MoranResult, moran, validate_networks
     from bids_spatial.api.prediction import cross_validate_bspm, fit_bspm, load_bspm, save_bspm
-    from bids_spatial.api.smoothing import Decision, FociFit, SmoothFit, classify, decide, smooth
+    from bids_spatial.api.smoothing import FociFit, SmoothFit, smooth
     from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
     from bids_spatial.api.training import CrossValidation
 else:

@@ -16,7 +16,7 @@ class Smoother(NamedTuple):
     citation : its key in the bibliography
     takes : one ``map``, several ``maps`` of a subject, or two ``resolutions`` of one map
     needs_residuals : whether it fits its noise to first-level residuals
-    own_workflow : whether ``workflows/<name>.py`` runs it, with ``run(subject_map, context)``
+    own_workflow : whether ``workflows/participant/smoothing/<name>.py`` runs it
     """
 
     title: str

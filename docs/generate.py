@@ -48,8 +48,7 @@ def public_objects():
         objects[name] = item
         methods = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
         for method, function in methods:
-            # Two serve the package, and `to_image` is described once.
-            is_hidden = method.startswith("_") or method in ("apply", "lowest_in", "to_image")
+            is_hidden = method.startswith("_") or method == "to_image"  # which is described once
             if not is_hidden and function not in objects.values():
                 objects[f"{name}.{method}"] = function
     objects["result.to_image"] = ImageResult.to_image

@@ -1,7 +1,8 @@
 """One subject's activation map, from a fitted nilearn model or from a z map."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ import pandas as pd
 
 from bids_spatial.api.first_level import has_series, refit
 from bids_spatial.api.images import Images, holds_images, open_image
+from bids_spatial.api.landmarks import Landmarks
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
-from bids_spatial.api.smoothing import CLASS_NAMES
+from bids_spatial.api.runs import TestedMap
 from bids_spatial.api.stacking import stack
+from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.inference.activation import Activation
-from bids_spatial.inference.clusters import describe_clusters, label_clusters
-from bids_spatial.inference.empirical_null import detect_without_residuals
-from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.inference.empirical_null import approximate_null, detect_without_residuals
+from bids_spatial.models.glm.summaries import run_agreement
+from bids_spatial.models.laterality import LIMIT_MAPS, Laterality, laterality
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,19 +38,59 @@ class ActivationMap(ImageResult):
     probability : Pr(non-null | data)
     fdr : the false discovery rate of the classes and the clusters
     null : ``measured`` from residuals, or ``approximate``, from the map alone
-    clusters : a row for each cluster, the largest first, with its peak and its lowest q and p
+    clusters : a row for each cluster, the largest first. It has the ``class``, the size, the peak
+        and its place, the lowest ``q`` and ``p_fwe``, the ``name`` of the region at the peak, the
+        ``regions`` that share the cluster, and ``lesion_distance_mm``.
+    laterality : a row for the hemispheres, each lobe and each pair of the atlas's regions, with
+        the index ``li`` from -1 (right) to 1 (left) and its 95% confidence interval, ``lower`` to
+        ``upper``. It is None, with a warning, where the sides cannot be compared.
+    laterality_curves : the index of each of those regions at each threshold
+    run_agreement : a row for each run, which compares it with the others; None for a single run
     """
 
-    _estimate: Activation
-    z: np.ndarray
+    _estimate: TestedMap
+    _landmarks: Landmarks
     fdr: float
-    null: str
-    clusters: pd.DataFrame = field(repr=False)
+    _seed: int
 
-    statistic = Held[np.ndarray]()
-    q = Held[np.ndarray]()
-    p_fwe = Held[np.ndarray]()
-    probability = Held[np.ndarray]()
+    z = Held[np.ndarray]()
+    null = Held[str]()
+    statistic = Held[np.ndarray]("tests.statistic")
+    q = Held[np.ndarray]("tests.q")
+    p_fwe = Held[np.ndarray]("tests.p_fwe")
+    probability = Held[np.ndarray]("tests.probability")
+
+    @cached_property
+    def clusters(self) -> pd.DataFrame:
+        given = self.classes(), self.z, self.probability
+        return self._landmarks.describe_classes(*given, q=self.q, p_fwe=self.p_fwe)
+
+    @property
+    def laterality(self) -> pd.DataFrame | None:
+        return self._laterality.regions if self._laterality else None
+
+    @property
+    def laterality_curves(self) -> pd.DataFrame | None:
+        return self._laterality.curves if self._laterality else None
+
+    @cached_property
+    def _laterality(self) -> Laterality | None:
+        landmarks, sample, variance = self._landmarks, self._estimate.nulls, self._estimate.variance
+        if reason := landmarks.why_no_sides:
+            warn(f"There is no laterality, since {reason}. Give space= or segmentation=.")
+            return None
+        if sample is None:
+            nulls = approximate_null(self.z, landmarks.masker.domain, self._seed, LIMIT_MAPS).T
+        else:
+            nulls = sample.z * sample.step
+        error = None if variance is None else np.sqrt(np.maximum(variance, 0))
+        regions = landmarks.paired_regions()
+        return laterality(self.z, self.classes() == 1, nulls, landmarks.mirror, regions, error)
+
+    @cached_property
+    def run_agreement(self) -> pd.DataFrame | None:
+        runs, domain = np.array(self._estimate.runs), self._landmarks.masker.domain
+        return pd.DataFrame(run_agreement(runs, self.signs(), domain)) if len(runs) > 1 else None
 
     def classes(self, fdr: float | None = None) -> np.ndarray:
         """Give 0 for null, 1 for activated and 2 for deactivated, by default at ``self.fdr``.
@@ -62,7 +104,7 @@ class ActivationMap(ImageResult):
         >>> found = bs.detect_activation("z.nii.gz")
         >>> stricter = found.to_image(found.classes(0.01))
         """
-        return self._estimate.classes(self.fdr if fdr is None else fdr)
+        return self._estimate.tests.classes(self.fdr if fdr is None else fdr)
 
     def signs(self, fdr: float | None = None) -> np.ndarray:
         """Give `classes` as 0, 1 and -1.
@@ -76,7 +118,7 @@ class ActivationMap(ImageResult):
         >>> found = bs.detect_activation("z.nii.gz")
         >>> signed = found.to_image(found.signs())
         """
-        return self._estimate.signs(self.fdr if fdr is None else fdr)
+        return self._estimate.tests.signs(self.fdr if fdr is None else fdr)
 
     def _maps(self) -> Mapping[str, Any]:
         classes = self.classes()
@@ -88,6 +130,11 @@ class ActivationMap(ImageResult):
     def _summary(self) -> str:
         counts = (f"{np.sum(self.classes() == n):,} {name}" for n, name in CLASS_NAMES.items())
         return f"{', '.join(counts)} at FDR {self.fdr:g}, {self.null} null"
+
+
+def activation_map(tested: TestedMap, landmarks: Landmarks, fdr: float, seed: int) -> ActivationMap:
+    """Give one map's result, both to `detect_activation` and to the command."""
+    return ActivationMap(tested, landmarks, fdr, seed, _masker=landmarks.masker, _names=CLASS_NAMES)
 
 
 @public
@@ -102,6 +149,11 @@ def detect_activation(
     sample_masks: Any = None,
     t_r: float | None = None,
     seed: int = 0,
+    atlas: Any = None,
+    lesion: Any = None,
+    segmentation: Any = None,
+    space: str | None = None,
+    variance: "Images | None" = None,
 ) -> ActivationMap:
     """Find one subject's active voxels, pooling weak activation and keeping strong edges sharp.
 
@@ -120,6 +172,14 @@ def detect_activation(
     sample_masks : as given to the model's ``fit``
     t_r : the repetition time in seconds, if neither the model nor its designs' index gives it
     seed : of the null maps
+    atlas : names the clusters: a label image on any grid, or a name as for ``--atlas``. By default
+        they are named by AAL in an MNI space, or else by the ``segmentation``.
+    lesion : an image on any grid, in the space of the data, from which clusters are measured
+    segmentation : the path of the subject's aparc+aseg, for names and sides in that subject's space
+    space : the data's template, such as ``MNI152NLin6Asym``, if neither a file's name nor the field
+        of view shows it
+    variance : the variance of the effect behind a z map, with which laterality allows for one side
+        being noisier
 
     Returns
     -------
@@ -135,14 +195,31 @@ def detect_activation(
     >>> model = FirstLevelModel(t_r=2).fit("bold.nii.gz", "events.tsv")
     >>> found = bs.detect_activation(model, "task", "bold.nii.gz")
     >>> found.to_image("thresholded").to_filename("activation.nii.gz")
-    >>> peaks = bs.detect_activation("z.nii.gz").clusters
+    >>> peaks = bs.detect_activation("z.nii.gz").clusters[["name", "x", "y", "z", "q"]]
     """
     if not 0 < fdr < 1:
         raise BadDataError(f"fdr must lie between 0 and 1, not {fdr}.")
     if holds_images(source):
         if contrast is not None or run_imgs is not None:
             raise BadDataError("contrast and run_imgs go with a FirstLevelModel, not with a map.")
-        return _of_map(source, mask, mesh, fdr, seed)
+        tested, masker = _of_map(source, variance, mask, mesh, seed)
+    else:
+        _check_model(source, contrast, variance)
+        if run_imgs is not None or has_series(source):
+            tested, masker = refit(source, contrast, run_imgs, mask, sample_masks, t_r, seed)
+        else:
+            warn(
+                "The model has kept no time series, so the null is estimated from its z map, and "
+                "the error rates are approximate. Give run_imgs for a measured null, which finds "
+                "more."
+            )
+            maps = source.compute_contrast(contrast, "t", output_type="all")
+            tested, masker = _of_map(maps["z_score"], maps["effect_variance"], mask, mesh, seed)
+    landmarks = Landmarks.read(masker, atlas, segmentation, lesion, space)
+    return activation_map(tested, landmarks, fdr, seed)
+
+
+def _check_model(source: Any, contrast: Any, variance: Any) -> None:
     if not hasattr(source, "design_matrices_"):
         raise TypeError(
             "source must be a fitted FirstLevelModel, or a z map as a path or an image, not "
@@ -151,29 +228,18 @@ def detect_activation(
     if contrast is None:
         names = ", ".join(map(str, source.design_matrices_[0].columns))
         raise BadDataError(f"Give a contrast of the model's columns: {names}.")
-    if run_imgs is None and not has_series(source):
-        warn(
-            "The model has kept no time series, so the null is estimated from its z map, and the "
-            "error rates are approximate. Give run_imgs for a measured null, which finds more."
-        )
-        return _of_map(source.compute_contrast(contrast, "t"), mask, mesh, fdr, seed)
-    z, null, masker = refit(source, contrast, run_imgs, mask, sample_masks, t_r, seed)
-    return _result(detect_with_residuals(z, null, masker.domain), z, masker, fdr, "measured")
+    if variance is not None:
+        raise BadDataError("variance goes with a z map. A model has its own.")
 
 
-def _of_map(given: Any, mask: Any, mesh: Any, fdr: float, seed: int) -> ActivationMap:
+def _of_map(given: Any, variance: Any, mask: Any, mesh: Any, seed: int) -> tuple[TestedMap, Masker]:
     image = open_image(given, "source")
     if image.count != 1:
         raise BadDataError(f"{image.name} holds {image.count} maps, where one z map is needed.")
     masker = Masker.around(image, mesh)
     (z,), masker = stack([image], masker if mask is None else masker.within(mask), coverage=1)
-    return _result(detect_without_residuals(z, masker.domain, seed), z, masker, fdr, "approximate")
-
-
-def _result(
-    tests: Activation, z: np.ndarray, masker: Masker, fdr: float, null: str
-) -> ActivationMap:
-    labels = label_clusters(tests.signs(fdr), masker.domain.graph())
-    table = describe_clusters(labels, z, masker.domain).join(tests.lowest_in(labels))
-    table = table.drop(columns="element").reset_index(drop=True)
-    return ActivationMap(tests, z, fdr, null, table, _masker=masker, _names=CLASS_NAMES)
+    if variance is not None:
+        whole = open_image(variance, "variance").single(masker.grid, image.name)
+        variance = np.nan_to_num(whole[masker.domain.mask])
+    tests = detect_without_residuals(z, masker.domain, seed)
+    return TestedMap(z, tests, variance=variance), masker

@@ -1,6 +1,8 @@
 """Fit the designs of a nilearn ``FirstLevelModel`` again, with our noise model and null maps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,9 @@ import pandas as pd
 
 from bids_spatial.api.images import Image, open_images
 from bids_spatial.api.masker import Masker
+from bids_spatial.api.runs import PooledRuns, TestedMap, scratch_folder, screen_series
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.inference.activation import NULL_MAPS
-from bids_spatial.inference.surrogates import MeasuredNull
 from bids_spatial.models.glm.design import RunDesign
-from bids_spatial.models.glm.fit import fit_run
-from bids_spatial.models.glm.inference import FixedEffects
 
 
 def has_series(model: Any) -> bool:
@@ -29,29 +28,29 @@ def refit(
     sample_masks: Any,
     t_r: float | None,
     seed: int,
-) -> tuple[np.ndarray, MeasuredNull, Masker]:
-    """Give the runs' pooled (elements,) z, its null, and the elements that every run could fit."""
-    tables = model.design_matrices_
-    masker = Masker.of(model.masker_.mask_img_ if mask is None else mask)
+) -> tuple[TestedMap, Masker]:
+    """Give the runs' pooled map, on the elements that every run could fit."""
+    tables, percent = model.design_matrices_, model.signal_scaling is not False
     contrasts = _for_each_run(contrast, len(tables), "contrasts")
     kept = _for_each_run(sample_masks, len(tables), "sample_masks")
-    runs = _stored(model) if run_imgs is None else list(filter(None, open_images(run_imgs, "run")))
-    if run_imgs is not None and len(list(runs)) != len(tables):
-        raise BadDataError(f"The model has {len(tables)} runs, but run_imgs has {len(list(runs))}.")
-    total: tuple[FixedEffects, MeasuredNull] | None = None
-    for image, table, weights, rows in zip(runs, tables, contrasts, kept, strict=True):
-        design = _design(table, rows)
-        series = _series(image, design.keep, masker, is_whole=run_imgs is not None)
-        # Stored series are in percent already.
-        percent = run_imgs is not None and model.signal_scaling is not False
-        given = design, _vector(weights, table)[None], masker.domain
-        fit = fit_run(series, *given, t_r or _repetition_time(model, table), percent=percent)
-        estimate = fit.estimate(0)
-        null = fit.null(0, NULL_MAPS, np.random.default_rng(seed)).weighted(estimate.weight)
-        total = (total[0] + estimate, total[1] + null) if total else (estimate, null)
-    assert total is not None
-    valid = np.isfinite(total[0].weight)
-    return total[0].z[valid], total[1].pooled(total[0].weight, valid), masker.subset(valid)
+    given = [] if run_imgs is None else list(filter(None, open_images(run_imgs, "run")))
+    if run_imgs is not None and len(given) != len(tables):
+        raise BadDataError(f"The model has {len(tables)} runs, but run_imgs has {len(given)}.")
+    masker = Masker.of(model.masker_.mask_img_)
+    masker = masker if mask is None else masker.within(mask)
+    masker = replace(masker, space=given[0].space if given else masker.space)
+    runs = zip(given or _stored(model), tables, contrasts, kept, strict=True)
+    with scratch_folder() as folder:
+        pooled = PooledRuns(masker.domain, folder, seed, keep_runs=len(tables) > 1)
+        for image, table, weights, rows in runs:
+            whole, vector = _design(table, rows), _vector(weights, table)
+            series = _series(image, whole.keep, masker, is_whole=bool(given))
+            name, step = Path(image.name), t_r or _repetition_time(model, table)
+            series, design = screen_series(name, series, whole, masker.domain, percent=percent)
+            if vector[~(used := np.isin(whole.names, design.names))].any():
+                raise BadDataError(f"{name} cannot estimate the contrast without its bad volumes.")
+            pooled.add(name, series, design, {"t": vector[used]}, step, percent=percent)
+        return pooled.t_test("t"), masker.subset(pooled.valid)
 
 
 def _for_each_run(given: Any, runs: int, name: str) -> list[Any]:
@@ -69,6 +68,8 @@ def _stored(model: Any) -> Iterator[Image]:
         series = np.empty((len(next(iter(results.values())).Y), len(labels)), np.float32)
         for label, part in results.items():
             series[:, labels == label] = part.Y
+        if model.signal_scaling is not False:
+            series += 100  # nilearn keeps percentages of the mean, less 100
         yield from filter(None, open_images(model.masker_.inverse_transform(series), "run"))
 
 
@@ -90,7 +91,7 @@ def _design(table: pd.DataFrame, sample_mask: Any) -> RunDesign:
         raise BadDataError("The design has no constant. Add a column of ones.")
     matrix = np.zeros((rows[-1] + 1, values.shape[1]))
     matrix[rows] = values
-    return RunDesign(matrix, tuple(table.columns), np.isin(np.arange(len(matrix)), rows))
+    return RunDesign(matrix, tuple(map(str, table.columns)), np.isin(np.arange(len(matrix)), rows))
 
 
 def _series(image: Image, keep: np.ndarray, masker: Masker, *, is_whole: bool) -> np.ndarray:

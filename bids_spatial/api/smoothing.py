@@ -1,23 +1,23 @@
-"""Smooth one subject's maps, and classify their voxels."""
+"""Smooth one subject's maps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from inspect import signature
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from bids_spatial.api.images import Image, Images, holds_images, is_image, open_images
-from bids_spatial.api.labels import read_atlas
+from bids_spatial.api.labels import read_atlas, with_names
 from bids_spatial.api.masker import Masker, VoxelSize
 from bids_spatial.api.public import public
-from bids_spatial.api.results import Held, ImageResult
+from bids_spatial.api.results import Held, ImageResult, Value
 from bids_spatial.api.stacking import stack
-from bids_spatial.dataset.io.images import place
+from bids_spatial.dataset.first_level.resolutions import align_pair
 from bids_spatial.errors import BadDataError, check_keywords, unknown
+from bids_spatial.geometry.domain import require_volume
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.inference.activation import Activation
 from bids_spatial.models import smoothing as models
 from bids_spatial.models.mcmc import Convergence
 from bids_spatial.models.smoothing.fitting import settings_of, smooth_values
@@ -25,8 +25,20 @@ from bids_spatial.models.smoothing.methods import foci
 from bids_spatial.smoothers import SMOOTHERS
 from bids_spatial.tasks import Progress
 
-CLASS_NAMES = {1: "activated", 2: "deactivated"}
 _IN_MM = ("gaussian", "foci")
+
+
+class Whole(Held[Value]):
+    """A held (..., elements) map, which is spread over the whole image when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        super().__set_name__(owner, name)
+        self._name = name
+
+    def __get__(self, result: Any, owner: type) -> Value:
+        values: Any = super().__get__(result, owner)
+        whole = None if values is None else result._masker.domain.unmask(values)
+        return vars(result).setdefault(self._name, whole)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,18 +64,25 @@ class SmoothFit(ImageResult):
     _estimate: models.SmoothFit
 
     method = Held[str]()
-    data = Held[np.ndarray]()
-    mean = Held[np.ndarray]()
-    sd = Held[np.ndarray]()
-    score = Held[np.ndarray]()
-    weight = Held[np.ndarray | None]()
-    probability = Held[np.ndarray | None]()
-    mask = Held[np.ndarray]()
+    data = Whole[np.ndarray]()
+    mean = Whole[np.ndarray]()
+    sd = Whole[np.ndarray]()
+    score = Whole[np.ndarray]()
+    weight = Whole[np.ndarray | None]()
+    probability = Whole[np.ndarray | None]()
     parameters = Held[dict[str, float]]()
     traces = Held[Mapping[str, np.ndarray]]()
     convergence = Held[Convergence | None]()
-    maps = Held[Mapping[str, np.ndarray]]()
     correlation = Held[np.ndarray | None]()
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self._estimate.domain.mask.copy()
+
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        own = self._estimate
+        return {name: own.domain.unmask(values) for name, values in own.maps.items()}
 
     @property
     def pooled(self) -> Self | None:
@@ -85,7 +104,7 @@ class SmoothFit(ImageResult):
 
     def _maps(self) -> Mapping[str, Any]:
         names = *self._estimate.MAPS[1:], "score", "data"
-        return {**{name: getattr(self._estimate, name) for name in names}, **self.maps}
+        return {**{name: getattr(self._estimate, name) for name in names}, **self._estimate.maps}
 
     def _summary(self) -> str:
         if self.convergence is None:
@@ -100,7 +119,8 @@ class FociFit(SmoothFit):
     Attributes
     ----------
     foci : a row for each focus: its ``probability``, its voxel ``i``, ``j``, ``k`` (for images,
-        also ``x``, ``y``, ``z`` in mm), the 95% ``credible_radius`` in mm, and its ``magnitude``
+        also ``x``, ``y``, ``z`` in mm), the 95% ``credible_radius`` in mm, and its ``magnitude``.
+        If ``regions=`` is an atlas, this table and that of the regions give each ``name``.
     counts : for each ``count`` of foci, its ``prior`` and ``posterior`` probability
     positive, negative : maps of the probability that the activation is above zero, or below
     regions : the posterior of each region's mean activation, if ``regions=`` was given
@@ -108,38 +128,9 @@ class FociFit(SmoothFit):
 
     foci = Held[pd.DataFrame]()
     counts = Held[pd.DataFrame]()
-    positive = Held[np.ndarray]()
-    negative = Held[np.ndarray]()
+    positive = Whole[np.ndarray]()
+    negative = Whole[np.ndarray]()
     regions = Held[pd.DataFrame | None]()
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Decision(ImageResult):
-    """The result of `decide`, shaped as the fit's maps are.
-
-    Attributes
-    ----------
-    classes : 0 null, 1 activated, 2 deactivated
-    probability : Pr(non-null | data)
-    threshold : what the rule's measure had to reach
-    false_discovery_rate, false_negative_rate, expected_misses : the errors to expect
-    """
-
-    _estimate: models.Decision
-
-    classes = Held[np.ndarray]()
-    probability = Held[np.ndarray]()
-    threshold = Held[float]()
-    false_discovery_rate = Held[float]()
-    false_negative_rate = Held[float]()
-    expected_misses = Held[float]()
-
-    def _maps(self) -> Mapping[str, Any]:
-        return {"classes": self.classes, "probability": self.probability}
-
-    def _summary(self) -> str:
-        counts = (f"{np.sum(self.classes == n):,} {name}" for n, name in CLASS_NAMES.items())
-        return f"{', '.join(counts)}, expected FDR {self.false_discovery_rate:.2f}"
 
 
 @public
@@ -208,71 +199,26 @@ def smooth(
         values = z[..., masker.domain.mask]
         if method in _IN_MM:
             masker.require_size(method)
-    settings = _with_arrays(settings, masker)
+    settings, names = _with_arrays(settings, masker)
     settings |= {"chains": chains, "burn_in": burn_in, "sweeps": sweeps}
-    fit: Any = smooth_values(values, masker.domain, method, seed, threads, progress, **settings)
-    return _result(fit.apply(fit.domain.unmask), replace(masker, domain=fit.domain))
+    fit = smooth_values(values, masker.domain, method, seed, threads, progress, **settings)
+    masker = replace(masker, domain=fit.domain)
+    if isinstance(fit, foci.FociFit):
+        return FociFit(locate_foci(fit, masker, settings.get("regions"), names), _masker=masker)
+    return SmoothFit(fit, _masker=masker)
 
 
-@public
-def decide(
-    fit: SmoothFit,
-    rule: str = "calibrated",
-    *,
-    k1: float = 12.0,
-    k2: float = 1.0,
-    t: float = 1.0,
-    quantile: float = 1.0,
-    tests: Activation | None = None,
-    fdr: float = 0.05,
-) -> Decision:
-    """Flag the voxels whose measure reaches (1 + k2 + t) / (2 + k1 + k2), where misses cost most.
-
-    Parameters
-    ----------
-    fit : from `smooth`
-    rule : ``calibrated`` measures Pr(non-null | data). ``published`` measures abs(mean / sd)
-        against its largest value, and so flags something in any map.
-    k1, k2, t : the losses of a miss, of a false alarm, and of any flag
-    quantile : the published rule's reference, where 1 is the maximum
-    tests, fdr : unless the smoother has a probability of its own, it comes from these tests of the
-        unsmoothed map, and the calibrated classes contain what they find at ``fdr``. By default
-        their null is estimated from the map itself.
-
-    Returns
-    -------
-    `Decision`: the classes, with their probabilities and expected error rates.
-
-    References
-    ----------
-    Liu (2016), section 2.2.3; Efron (2004).
-
-    Examples
-    --------
-    >>> decision = bs.decide(bs.smooth("z.nii.gz", method="gaussian"), k1=25)
-    >>> decision.to_image("classes").to_filename("classes.nii.gz")
-    """
-    if not isinstance(fit, SmoothFit):
-        raise TypeError(f"fit must be a result of smooth, not {type(fit).__name__}.")
-    result = models.decide(
-        fit._estimate, rule, k1=k1, k2=k2, t=t, quantile=quantile, tests=tests, fdr=fdr
-    )
-    return Decision(result, _masker=fit._masker, _names=CLASS_NAMES)
-
-
-def classify(fit: SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndarray:
-    """Give only the classes of `decide`, which has the arguments and the references.
-
-    Returns
-    -------
-    An array shaped as ``fit.mean``: 0 null, 1 activated, 2 deactivated.
-
-    Examples
-    --------
-    >>> fit = bs.smooth("z.nii.gz", method="gaussian")
-    >>> image = fit.to_image(bs.classify(fit, rule="published"))
-    """
-    return decide(fit, rule, **losses).classes
+def locate_foci(
+    fit: foci.FociFit, masker: Masker, atlas: np.ndarray | None, names: Mapping[int, str]
+) -> foci.FociFit:
+    """Add positions in mm to the tables, and the ``names`` of an (x, y, z) atlas's labels."""
+    table, voxels = fit.foci.copy(), fit.foci[["i", "j", "k"]].to_numpy(float)
+    if masker.placed:
+        table[["x", "y", "z"]] = cast(Grid, masker.grid).to_mm(voxels)
+    if atlas is None or fit.regions is None or not names:
+        return replace(fit, foci=table)
+    table["name"] = [names.get(label) for label in atlas[tuple(voxels.round().astype(int).T)]]
+    return replace(fit, foci=table, regions=with_names(fit.regions, names))
 
 
 def _read(given: list[Image | None], mask: Any, mesh: Any, method: str) -> tuple[Any, Masker]:
@@ -281,10 +227,8 @@ def _read(given: list[Image | None], mask: Any, mesh: Any, method: str) -> tuple
     wanted = {"map": "one map", "maps": "two or more maps", "resolutions": "exactly two maps"}
     if not {"map": count == 1, "maps": count > 1, "resolutions": count == 2}[takes]:
         raise BadDataError(f"{method} needs {wanted[takes]}, but z holds {count}.")
-    if takes == "resolutions" and len(images) == 2:
-        coarse, fine = images
-        moved = place(coarse.name, coarse.single(), coarse.grid, fine.grid)
-        images[0] = replace(fine, name=coarse.name, read=lambda: [moved])
+    if takes == "resolutions" and not images[0].grid.same_voxels(images[-1].grid):
+        return _read_pair(images[0], images[1], mask)
     masker = Masker.around(images[0], mesh)
     if mask is None:
         values, masker = stack(images, masker, coverage=1)
@@ -295,25 +239,30 @@ def _read(given: list[Image | None], mask: Any, mesh: Any, method: str) -> tuple
     return values[0] if takes == "map" else values, masker
 
 
-def _with_arrays(settings: dict[str, Any], masker: Masker) -> dict[str, Any]:
-    """Read the images among the settings of ``foci``."""
-    arrays = {}
+def _read_pair(coarse: Image, fine: Image, mask: Any) -> tuple[np.ndarray, Masker]:
+    pair = []
+    for image, own in ((coarse, None), (fine, mask)):
+        masker, values = Masker.around(image), image.single()
+        grid = require_volume(image.grid, "svc", "Choose another smoother.")
+        inside = grid.has_data(values) if own is None else masker.read_mask(own)
+        pair.append((values, inside & ~np.isnan(values), grid))
+    values, inside = align_pair(f"{coarse.name} and {fine.name}", *pair)
+    return values[:, inside], masker.within(inside)
+
+
+def _with_arrays(
+    settings: dict[str, Any], masker: Masker
+) -> tuple[dict[str, Any], Mapping[int, str]]:
+    """Read the images among the settings of ``foci``, and give the names of its regions."""
+    arrays, names = {}, cast(Mapping[int, str], {})
     if is_image(given := settings.get("prior_mask")):
         arrays["prior_mask"] = masker.read_mask(given, "prior_mask")
     if is_image(given := settings.get("regions")):
-        arrays["regions"] = masker.domain.unmask(read_atlas(given, masker, "regions")[0].values)
+        labels, names, _ = read_atlas(given, masker, "regions")[0]
+        arrays["regions"] = masker.domain.unmask(labels)
     if holds_images(given := settings.get("residuals")):
         arrays["residuals"] = np.nan_to_num(stack(open_images(given, "residuals"), masker)[0])
-    return settings | arrays
-
-
-def _result(fit: models.SmoothFit, masker: Masker) -> SmoothFit:
-    if not isinstance(fit, foci.FociFit):
-        return SmoothFit(fit, _masker=masker)
-    table = fit.foci.copy()
-    if masker.placed and isinstance(masker.grid, Grid):
-        table[["x", "y", "z"]] = masker.grid.to_mm(table[["i", "j", "k"]].to_numpy(float))
-    return FociFit(replace(fit, foci=table), _masker=masker)
+    return settings | arrays, names
 
 
 def _check_shape(shape: tuple[int, ...], grid: tuple[int, ...], method: str) -> None:

@@ -20,7 +20,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, sparse, special
 
 from bids_spatial.geometry.domain import Domain
@@ -70,10 +69,6 @@ class Activation:
     def signs(self, fdr: float = 0.05) -> np.ndarray:
         """The same as 0, 1 and -1."""
         return np.array([0, 1, -1])[self.classes(fdr)]
-
-    def lowest_in(self, labels: np.ndarray) -> pd.DataFrame:
-        """Give the lowest ``q`` and ``p_fwe`` of each of the (elements,) labels."""
-        return pd.DataFrame({"q": self.q, "p_fwe": self.p_fwe}).groupby(labels).min()
 
 
 def detect(

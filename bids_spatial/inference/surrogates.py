@@ -48,9 +48,6 @@ class MeasuredNull:
         """Give z for the elements to ``keep``, from weighted runs and their total precision."""
         return replace(self, maps=self.maps[keep]).weighted(1 / weight[keep])
 
-    def __add__(self, other: "MeasuredNull") -> "MeasuredNull":
-        return MeasuredNull(self.maps + other.maps, self.products + other.products, self.count)
-
 
 def surrogate_regressors(
     regressors: np.ndarray, volumes: np.ndarray, count: int, rng: np.random.Generator

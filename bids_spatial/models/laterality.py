@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,20 @@ LEVEL = 0.95
 LIMIT_MAPS = 30
 """Null maps for the limits. They give an sd to 13%, which the t quantile allows for."""
 _CURVE_POINTS = 40
+_NULL_STEP = 0.125  # of z; rounding to it adds 0.1% to the null maps' variance
+
+
+class NullSample(NamedTuple):
+    """The null maps that the limits need, kept small: (maps, elements) ``z`` in int8 steps."""
+
+    z: np.ndarray
+    step: np.ndarray
+
+    @classmethod
+    def of(cls, null: np.ndarray) -> "NullSample":
+        """Take the first of (elements, maps) null maps."""
+        z = np.clip(np.rint(null[:, :LIMIT_MAPS].T / _NULL_STEP), -127, 127)
+        return cls(z.astype(np.int8, order="C"), np.array(_NULL_STEP, np.float32))
 
 
 @dataclass(frozen=True, eq=False)

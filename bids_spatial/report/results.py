@@ -1,7 +1,7 @@
 """The finished steps of one subject or of the group, and the files that they wrote."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,11 @@ class Result:
         """What the step noted for the report."""
         return self.record.summary
 
+    @property
+    def elements(self) -> str | None:
+        """What its maps hold in place of voxels, if they lie on a surface."""
+        return self.record.summary.get("elements")
+
     def path(self, output: Output, **more: str) -> Path:
         """Say where a file is, given the entities that it has beyond the step's."""
         return self.tree.path(output, {**self.entities, **more})
@@ -60,6 +65,11 @@ class Result:
                 entities = output.entities_of(Path(name))
                 if entities is not None and wanted.items() <= entities.items():
                     yield Found(self.tree.root / name, entities)
+
+
+def steps_of(entities: Entities, results: Sequence[Result]) -> dict[str, Result]:
+    """Give the steps that concern a map, or its whole scan or session, by name."""
+    return {r.record.step: r for r in results if r.entities.items() <= entities.items()}
 
 
 def sidecar(path: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from bids_spatial.errors import EmptySelectionError, MissingInputError, UserErro
 from bids_spatial.options import Options
 from bids_spatial.report import findings
 from bids_spatial.report.methods.citation import write_citation
+from bids_spatial.report.subject.findings import of_subjects
 from bids_spatial.report.writing import Report, write_group_report, write_subject_report
 from bids_spatial.workflows.runtime.console import job_counter, show_warnings
 from bids_spatial.workflows.runtime.context import Context
@@ -49,7 +50,7 @@ def run(options: Options) -> int:
 def _conclude(paths: Sequence[Path], tree: Tree) -> None:
     subjects = [path.stem.removeprefix("sub-") for path in paths if path.stem != "group"]
     try:
-        lines = findings.of_subjects(tree, subjects) if subjects else findings.of_group(tree)
+        lines = of_subjects(tree, subjects) if subjects else findings.of_group(tree)
     except Exception as error:  # the report has said what it could not read
         logger.debug("The findings could not be listed: %r", error)
         lines = []

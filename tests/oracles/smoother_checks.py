@@ -55,7 +55,7 @@ def small_problem(method, mask, maps=2, step=3.0, slope=0.7):
 
 
 def compare(fit, mean, sd, *extras):
-    ours = fit._estimate.flat.mean.ravel(), fit._estimate.flat.sd.ravel()
+    ours = fit._estimate.mean.ravel(), fit._estimate.sd.ravel()
     error = np.sqrt(np.mean(((ours[0] - mean.ravel()) / sd.ravel()) ** 2))
     return Agreement(error, np.median(ours[1] / sd.ravel()), *extras)
 

@@ -107,7 +107,8 @@ def test_no_flagged_voxel_beside_a_strong_peak_gets_a_caution(tmp_path, peak, ca
     with Step(tree, "novel", entities) as step:
         write_volume(step, smoothing.MEAN.with_desc("novel"), z, affine)
         labels = smoothing.classes("novel", "calibrated")
-        write_volume(step, labels, 0 * z, affine, metadata={"Decision": decision})
+        write_volume(step, labels, 0 * z, affine)
+        step.summary["rules"] = {"calibrated": decision}
     text = text_of(write_subject_report(tree, "01").path)
     assert "flags no voxel" in text
     assert ("1 voxel passed a Bonferroni threshold" in text) == cautions

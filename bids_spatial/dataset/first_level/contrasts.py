@@ -16,16 +16,20 @@ _MAX_DEPTH = 50  # of brackets, well within Python's recursion limit
 
 
 @dataclass(frozen=True)
-class Contrast:
-    """Weights, none of them zero, on columns of a design by name."""
-
+class _Named:
     name: str
-    weights: Mapping[str, float]
 
     @property
     def label(self) -> str:
         """The value of the ``contrast`` entity."""
         return as_label(self.name)
+
+
+@dataclass(frozen=True)
+class Contrast(_Named):
+    """Weights, none of them zero, on columns of a design by name."""
+
+    weights: Mapping[str, float]
 
     @property
     def columns(self) -> set[str]:
@@ -37,16 +41,10 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class FContrast:
+class FContrast(_Named):
     """An F test that every one of several ``rows`` of weights is zero."""
 
-    name: str
     rows: tuple[Mapping[str, float], ...]
-
-    @property
-    def label(self) -> str:
-        """The value of the ``contrast`` entity."""
-        return as_label(self.name)
 
     @property
     def columns(self) -> set[str]:
@@ -55,6 +53,9 @@ class FContrast:
 
     def __str__(self) -> str:
         return f"{self.label} = F({'; '.join(map(_terms, self.rows))})"
+
+
+AnyContrast = Contrast | FContrast
 
 
 def _terms(weights: Mapping[str, float]) -> str:

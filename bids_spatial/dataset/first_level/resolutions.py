@@ -26,6 +26,15 @@ def read_pair(
     """Give (2, x, y, z) maps on the fine grid, the coarse one first, with their mask and grid."""
     (coarse, source), (fine, grid) = read_voxels(coarse_path), read_voxels(fine_path)
     inside, mask = read_mask(coarse_mask, source), read_mask(fine_mask, grid)
+    names = f"{coarse_path} and {fine_path.name}"
+    return *align_pair(names, (coarse, inside, source), (fine, mask, grid)), grid
+
+
+def align_pair(
+    names: str, *pair: tuple[np.ndarray, np.ndarray, Grid]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the maps and the mask of `read_pair`, from each image's values, mask and grid."""
+    (coarse, inside, source), (fine, mask, grid) = pair
     # The rim of the fine mask takes the nearest coarse voxel that has a value.
     distance, nearest = ndimage.distance_transform_edt(~inside, return_indices=True)
     values = np.stack([source.resample(coarse[tuple(nearest)], grid), fine])
@@ -33,8 +42,7 @@ def read_pair(
     fault = _mask_fault(inside, source, mask, grid) or _map_fault(values, covered, source, grid)
     if fault:
         raise BadDataError(
-            f"{coarse_path} and {fine_path.name} are not aligned: {fault}. "
-            "Register both acquisitions to one space."
+            f"{names} are not aligned: {fault}. Register both acquisitions to one space."
         )
     if lost := np.count_nonzero(mask & ~covered):
         warn(f"{lost:,} voxels of the fine map lie outside the coarse one, and were left out.")
@@ -43,7 +51,7 @@ def read_pair(
             f"The coarse and the fine map hardly agree (r = {correlation:.2f}). svc keeps only "
             "what both show, so check their alignment and their contrasts."
         )
-    return values, covered, grid
+    return values, covered
 
 
 def _mask_fault(inside: np.ndarray, source: Grid, mask: np.ndarray, grid: Grid) -> str | None:

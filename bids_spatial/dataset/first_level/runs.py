@@ -13,7 +13,8 @@ from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain, domain_of
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.surface import AnyGrid, domain_of
 
 _MAX_REPETITION_TIME = 60  # seconds; a larger value is in milliseconds
 _REFERENCE_TOLERANCE = 0.05  # of a repetition time; the middle slice is up to a slice from 0.5
@@ -155,7 +156,7 @@ def common_mask(paths: Sequence[Path | None], grid: AnyGrid) -> np.ndarray | Non
     return mask
 
 
-def scan_domain(scan: Scan) -> ImageDomain:
+def scan_domain(scan: Scan) -> Domain:
     """Give the voxels of a scan that are to be loaded.
 
     They are what the runs' masks share or, without any, the voxels that vary in the first run.
@@ -176,7 +177,7 @@ def scan_domain(scan: Scan) -> ImageDomain:
     return domain_of(mask, scan.grid)
 
 
-def load_run(run: Run, domain: ImageDomain) -> np.ndarray:
+def load_run(run: Run, domain: Domain) -> np.ndarray:
     """Read (kept volumes, voxels) float32 values. Only one copy of them is ever in memory."""
     numbers = domain.unmask(1 + np.arange(domain.size, dtype=np.int32))
     numbers = domain.grid.resample(numbers, run.header.grid)

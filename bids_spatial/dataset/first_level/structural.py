@@ -9,12 +9,15 @@ import numpy as np
 from bids_spatial.dataset.io.images import read_header, read_voxels, voxel_grid
 from bids_spatial.entities import Entities, parse_name
 from bids_spatial.errors import BadDataError, UsageError, UserError, warn
+from bids_spatial.geometry.anatomy import cluster_distances
+from bids_spatial.geometry.domain import Domain, require_volume
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.options.patient import PatientOptions
 
 _T1W_SPACES = ("T1w", "anat", "individual")
+_MAX_LESION_GAP = 20  # mm; only decides whether to warn
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,8 @@ def find_structural(
     """
     given = {"--anat": options.anat, "--lesion-mask": options.lesion_mask}
     if not isinstance(grid, Grid):
-        if flags := [flag for flag, path in given.items() if path]:
-            raise UsageError(
-                f"{flags[0]} needs NIfTI data, and {image.name} is {grid.format.upper()}. "
-                "Choose a volume with --space."
-            )
+        for flag in (flag for flag, path in given.items() if path):
+            require_volume(grid, flag, "Choose a volume with --space.", UsageError)
         return Structural()
     t1w, lesion = (
         path and _given(flag, path, entities, grid, alone) for flag, path in given.items()
@@ -52,9 +52,13 @@ def find_structural(
 
 
 def read_lesion(path: Path) -> Volume:
-    """Read a lesion on its own grid. Soft edges count from half the largest value."""
-    values, grid = read_voxels(path)
-    values = np.nan_to_num(values, posinf=0, neginf=0)
+    """Read a lesion on its own grid."""
+    return as_lesion(path, *read_voxels(path))
+
+
+def as_lesion(path: Path | str, values: np.ndarray, grid: Grid) -> Volume:
+    """Give the voxels that an image marks. Soft edges count from half the largest value."""
+    values = np.nan_to_num(np.asarray(values, np.float32), posinf=0, neginf=0)
     if values.max() <= 0:
         raise BadDataError(f"{path} marks no voxel. A lesion mask is above zero in the lesion.")
     is_labels = np.array_equal(values, np.rint(values)) and len(np.unique(values)) < 20
@@ -80,20 +84,37 @@ def _given(flag: str, pattern: Path, entities: Entities, grid: Grid, alone: bool
             f"{flag} {pattern} is one subject's image, but would serve sub-{entities['sub']}. "
             "Choose that subject with --participant-label, or write {subject} in the path."
         )
-    if "space" in own and "space" in entities and _space(own) != _space(entities):
-        raise BadDataError(
-            f"{path} is in {own['space']}, and the data in {entities['space']}. Give {flag} an "
-            "image in the space of the data, or choose the data with --space."
-        )
     other = voxel_grid(path, read_header(path, single=True).grid)
-    if not (other.oriented and grid.oriented):
+    check_place(path, own.get("space"), other, entities.get("space"), grid)
+    return path
+
+
+def check_place(
+    path: Path, own_space: str | None, own: Grid, space: str | None, grid: Grid
+) -> None:
+    """Refuse an image that cannot be in the space of the data, by its name or its position."""
+    if own_space and space and _space(own_space) != _space(space):
+        raise BadDataError(
+            f"{path} is in {own_space}, and the data in {space}. Give an image in the space of the "
+            "data, or choose the data with --space."
+        )
+    if not (own.oriented and grid.oriented):
         warn(f"{path.name} and the data may be mirror images, since an orientation is unknown.")
-    low, high = np.array([other.bounds, grid.bounds]).swapaxes(0, 1)
+    low, high = np.array([own.bounds, grid.bounds]).swapaxes(0, 1)
     if (low.max(axis=0) > high.min(axis=0)).any():
         raise BadDataError(
-            f"{path} ({other}) does not overlap the data ({grid}). Register it to them."
+            f"{path} ({own}) does not overlap the data ({grid}). Register it to them."
         )
-    return path
+
+
+def warn_if_far(path: Path, lesion: Volume, domain: Domain) -> None:
+    """Warn of a lesion that no analysed voxel is near."""
+    gap = cluster_distances(np.ones(lesion.size, int), lesion, domain.coordinates).item()
+    if gap > _MAX_LESION_GAP:
+        warn(
+            f"The lesion in {path.name} lies {gap:.0f} mm from the nearest analysed voxel, so "
+            "nothing is known of the activation around it. Check that it is in the data's space."
+        )
 
 
 def _derived(folder: Path | None, ending: str, entities: Entities) -> Path | None:
@@ -107,7 +128,7 @@ def _derived(folder: Path | None, ending: str, entities: Entities) -> Path | Non
         in_session = own.get("ses") in (None, entities.get("ses"))
         # Another session's anatomy is aligned only if it is the subject's one reference.
         if (
-            _space(own) == _space(entities)
+            _space(own.get("space")) == _space(entities["space"])
             and same_cohort
             and ("task" not in own or "space" in own)
         ):
@@ -120,6 +141,5 @@ def _derived(folder: Path | None, ending: str, entities: Entities) -> Path | Non
     return None
 
 
-def _space(entities: Entities) -> str:
-    space = entities.get("space", "T1w")
-    return "T1w" if space in _T1W_SPACES else space
+def _space(label: str | None) -> str:
+    return "T1w" if label is None or label in _T1W_SPACES else label

@@ -4,11 +4,10 @@
     `SCORE`, `Q`, `P_FWE` and `PROBABILITY`. Their sidecars' ``Null`` is ``measured``, from the
     residuals, or ``approximate``, from the map alone.
 ``activation``
-    `CLASSES`, `CLASS_TABLE` and `CLUSTERS`. The summary has ``null``, the counts of ``activated``
-    and ``deactivated`` voxels, and how many are ``familywise`` significant.
+    `CLASSES` with its look-up table, `CLUSTERS`, and an `ActivationSummary`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs import smoothing
@@ -25,7 +24,6 @@ NULL_SAMPLE = Output(
     "nulls", ".npz", "Some measured null maps: (maps, voxels) z, in units of step.", desc=_DESC
 )
 CLASSES = Output("dseg", ".nii.gz", "Active voxels at the false discovery rate.", desc=_DESC)
-CLASS_TABLE = replace(CLASSES, extension=".tsv")
 CLUSTERS = Output(
     "clusters",
     ".tsv",
@@ -38,3 +36,14 @@ CLUSTERS = Output(
         "p_fwe": "Lowest family-wise p of its voxels",
     },
 )
+
+
+@dataclass(frozen=True)
+class ActivationSummary:
+    """The kind of ``null``, counts of voxels, and the atlas that the clusters are ``named_by``."""
+
+    null: str
+    activated: int
+    deactivated: int
+    familywise: int
+    named_by: str | None = None

@@ -1,11 +1,9 @@
 """What the step ``ftest`` writes, for one F contrast.
 
-Its summary has ``rows`` (the weights of each), ``dof``, ``runs_used``, ``runs_left_out``, ``fdr``,
-``significant`` (voxels), ``delays`` (seconds of each row, for a finite impulse response) and
-``peak`` (the ``effect`` and ``se`` of each row, where F is largest).
-
 The maps have no sign. Their ``desc`` keeps the smoothers and the group level from reading them.
 """
+
+from dataclasses import dataclass
 
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import LESION_COLUMN, PLACE_COLUMNS
@@ -30,3 +28,29 @@ CLUSTERS = Output(
         **LESION_COLUMN,
     },
 )
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The estimate of each row and its standard error, at the place where F is largest."""
+
+    effect: list[float | None]
+    se: list[float | None]
+    x: float
+    y: float
+    z: float
+
+
+@dataclass(frozen=True)
+class FSummary:
+    """``rows`` has each row's weights, and ``delays`` its seconds in a finite impulse response."""
+
+    rows: list[dict[str, float]]
+    delays: list[float] | None
+    runs_used: list[str]
+    runs_left_out: list[str]
+    dof: tuple[int, int]
+    fdr: float
+    significant: int
+    peak: Peak
+    named_by: str | None = None

@@ -4,10 +4,8 @@ The steps, by the name in their records:
 
 ``glm``
     One for each task of a session: `DESIGN` and `MOTION` for each run, `TSNR` and `BACKGROUND`.
-    Its summary has ``runs`` (a row of figures each), ``voxels``, ``median_tsnr`` and ``fwhm_mm``.
 ``contrast``, ``import``, ``pet``
     One for each map: `EFFECT`, `VARIANCE` and `Z`, or those that the input has, and `MASK`.
-    The summary of ``contrast`` has ``weights``, ``runs_used``, ``runs_left_out`` and ``dof``.
 ``regions``
     One for each map: `REGIONS`.
 ``runs``, ``residuals``
@@ -16,7 +14,12 @@ The steps, by the name in their records:
 The sidecar of an effect map gives its ``Origin`` (``glm``, ``imported`` or ``pet``) and ``Units``.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
 from bids_spatial.derivatives.names import Output, statmap
+from bids_spatial.entities import Entities
 
 EFFECT = statmap("effect", "Estimate of the contrast, or PET uptake; zero outside the mask.")
 VARIANCE = statmap("variance", "Variance of the estimate of the contrast.")
@@ -64,3 +67,76 @@ RESIDUALS = Output(
     ".npz",
     "residuals: (volumes, voxels) whitened residuals of variance 1, from evenly spread volumes.",
 )
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """One fitted run. ``autocorrelation`` has the curves of `models.glm.fit.RunFit`."""
+
+    name: str
+    entities: Entities
+    repetition_time: float
+    start_time: float
+    volumes: int
+    dummy_volumes: int
+    scrubbed_volumes: int
+    conditions: list[str]
+    confounds: list[str]
+    drift: str
+    drift_terms: int
+    dof: int
+    mean_fd_mm: float | None
+    max_fd_mm: float | None
+    median_tsnr: float | None
+    median_autocorrelation: float | None
+    fwhm_mm: list[float | None]
+    autocorrelation: dict[str, list[float | None]] | None = None
+    low_pass_hz: float | None = None
+
+
+@dataclass(frozen=True)
+class ScanSummary:
+    """Of the step ``glm``. The ``mask`` came from a ``file``, or is the ``valid voxels``."""
+
+    runs: list[RunSummary]
+    conditions: tuple[str, ...]
+    voxels: int
+    mask: str
+    median_tsnr: float | None
+    fwhm_mm: list[float | None]
+
+
+@dataclass(frozen=True)
+class MapSummary:
+    """Of the steps ``contrast``, ``import`` and ``pet``, each of which fills in what it knows.
+
+    ``pooling`` says how imported runs were weighted, and ``spans`` which seconds PET covers.
+    """
+
+    voxels: int
+    runs_used: list[str] = field(default_factory=list)
+    runs_left_out: list[str] = field(default_factory=list)
+    weights: Mapping[str, float] | None = None
+    dof: float | None = None
+    pooling: str | None = None
+    spans: Any = None
+
+
+@dataclass(frozen=True)
+class RestingRun:
+    """One cleaned run."""
+
+    name: str
+    volumes: int
+    volumes_used: int
+    regressors: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RestSummary:
+    """Of the step ``rest``, whose files are declared with the networks that are found in them."""
+
+    runs: list[RestingRun]
+    voxels: int
+    components: int
+    variance_kept: float | None

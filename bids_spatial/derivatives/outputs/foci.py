@@ -1,8 +1,8 @@
-"""What the foci model writes, beyond the files of every smoother.
+"""What the foci model writes, beyond the files of every smoother."""
 
-The step's summary adds ``shapes``, ``height_sd`` and ``max_count`` (the prior as used), ``noise``,
-``acceptance`` and ``count`` (its posterior mode and 95% interval, and the probability of none).
-"""
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 from bids_spatial.derivatives.names import Output, statmap
 
@@ -57,3 +57,36 @@ REGIONS = Output(
         "p_negative": "Probability that it is below zero; the rest is the probability of exactly 0",
     },
 )
+
+
+@dataclass(frozen=True)
+class NoiseSummary:
+    """The figures of `models.foci.noise.Noise`."""
+
+    source: str
+    correlation: list[float | None]
+    interaction: list[float | None]
+    median_sd: float
+    clipped: bool
+
+
+@dataclass(frozen=True)
+class CountSummary:
+    """The posterior mode and 95% interval of the number of foci, and the probability of none."""
+
+    mode: int
+    lower: int
+    upper: int
+    none: float
+
+
+@dataclass(frozen=True)
+class FociSummary:
+    """What the foci model adds to a smoother's summary. The first three are the prior as used."""
+
+    shapes: dict[str, Any]
+    height_sd: float
+    max_count: int
+    noise: NoiseSummary
+    acceptance: Mapping[str, float]
+    count: CountSummary

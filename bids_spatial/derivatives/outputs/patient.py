@@ -3,12 +3,14 @@
 ``anatomy``, for each session and space
     `UNDERLAY` and `LESION`, where the subject has them.
 ``laterality``, for each map
-    `LATERALITY` and `LATERALITY_CURVES`; or none, and the ``reason`` in the summary.
+    `LATERALITY` and `LATERALITY_CURVES`, and a `LateralitySummary`.
 ``agreement``, for each map of several runs
     `RUN_AGREEMENT`.
 ``failure``
     No files. The summary's ``reason`` says why the subject's latest analysis stopped.
 """
+
+from dataclasses import dataclass
 
 from bids_spatial.derivatives.names import Output, statmap
 
@@ -64,3 +66,19 @@ RUN_AGREEMENT = Output(
         "mean_active": "Its mean in the pooled map's active voxels, with the sign of their class",
     },
 )
+
+
+@dataclass(frozen=True)
+class LateralitySummary:
+    """The ``reason`` why there are no tables; or the ``atlas`` of the lobes, and the ``null``."""
+
+    reason: str | None
+    atlas: str | None = None
+    null: str | None = None
+
+
+@dataclass(frozen=True)
+class FailureSummary:
+    """Why the subject's latest analysis stopped."""
+
+    reason: str

@@ -1,13 +1,17 @@
 """What a smoother writes. Its name is the ``desc`` of the files, and the name of the step.
 
-Sidecars say which map was smoothed (``SmoothedStatistic``: ``z`` or ``effect``). The step's summary
-has ``stat``, ``voxels``, ``convergence``, ``parameters`` and, for each rule, its counts and
-expected error rates under ``rules``. PET has no null at zero, so it gets no classes.
+Sidecars say which map was smoothed (``SmoothedStatistic``: ``z`` or ``effect``).
+The step's summary is a `SmoothingSummary`, and a `ClassesSummary`.
+PET has no null at zero, so it gets no classes.
 
 After a joint fit, each map has a step of its own, whose summary lists all the maps under ``joint``.
 A joint fit of runs writes their pooled result under the usual names, and each run's own with the
 ``desc`` that `of_runs` gives.
 """
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import LESION_COLUMN, PLACE_COLUMNS
@@ -69,7 +73,40 @@ def of_runs(method: str) -> str:
     return f"{method}Run"
 
 
-def classes(method: str, rule: str, extension: str = ".nii.gz") -> Output:
-    """The label image of a rule or, with ``.tsv``, its look-up table."""
+def classes(method: str, rule: str) -> Output:
+    """The label image of a rule."""
     ending, description = _RULES[rule]
-    return Output("dseg", extension, description, desc=method + ending)
+    return Output("dseg", ".nii.gz", description, desc=method + ending)
+
+
+@dataclass(frozen=True)
+class SmoothingSummary:
+    """Of one smoothed map. ``joint`` and ``coarse`` name the maps that were fitted with it."""
+
+    stat: str = "z"
+    voxels: int = 0
+    convergence: dict[str, Any] | None = None
+    parameters: Mapping[str, float | None] = field(default_factory=dict)
+    joint: list[str] | None = None
+    coarse: str | None = None
+
+
+@dataclass(frozen=True)
+class RuleSummary:
+    """One rule's counts of voxels, and the errors to expect."""
+
+    threshold: float
+    activated: int
+    deactivated: int
+    false_discovery_rate: float | None
+    false_negative_rate: float | None
+    expected_misses: float | None
+
+
+@dataclass(frozen=True)
+class ClassesSummary:
+    """Each rule's figures. The ``probability`` is the ``model``'s own, or from the ``null``."""
+
+    rules: dict[str, RuleSummary] = field(default_factory=dict)
+    probability: str | None = None
+    named_by: str | None = None

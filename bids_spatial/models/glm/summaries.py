@@ -1,17 +1,11 @@
-"""Figures that describe a first-level fit."""
+"""How far the runs of a first-level fit agree."""
 
 import numpy as np
 
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import ImageDomain
 
 _AGREEMENT_FWHM = 6.0  # mm, the usual kernel
 _STRONGEST = 0.01  # of the mask; about the size of a modest activation
-
-
-def residual_fwhm(residuals: np.ndarray, domain: ImageDomain) -> np.ndarray:
-    """Estimate the noise's smoothness."""
-    return domain.smoothness(residuals)
 
 
 def run_agreement(runs: np.ndarray, signs: np.ndarray, domain: Domain) -> dict[str, np.ndarray]:

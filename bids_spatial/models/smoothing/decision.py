@@ -1,7 +1,6 @@
 """Classify voxels by the loss function of Liu (2016, section 2.2.3)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,7 @@ _NULL_MAPS = 39  # fewer than for a family-wise p, since only their counts are n
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """Classes of one map, with the errors to expect of them.
-
-    Attributes
-    ----------
-    classes : 0 null, 1 activated, 2 deactivated
-    probability : Pr(non-null | data), from which the expected errors of either rule come
-    threshold : what the rule's measure had to reach
-    """
+    """The (elements,) classes and Pr(non-null | data), from which the expected errors come."""
 
     classes: np.ndarray
     probability: np.ndarray
@@ -48,27 +40,16 @@ class Decision:
 
 def decide(
     fit: SmoothFit,
-    rule: str = "calibrated",
+    rule: str,
+    tests: Activation | None,
     *,
-    k1: float = 12.0,
-    k2: float = 1.0,
-    t: float = 1.0,
-    quantile: float = 1.0,
-    tests: Activation | None = None,
-    fdr: float = 0.05,
+    k1: float,
+    k2: float,
+    t: float,
+    quantile: float,
+    fdr: float,
 ) -> Decision:
-    """Flag the voxels whose measure reaches (1 + k2 + t) / (2 + k1 + k2).
-
-    Parameters
-    ----------
-    rule : ``calibrated`` measures Pr(non-null | data). ``published`` measures |mean / sd| against
-        its largest value, and so flags something in any map.
-    k1, k2, t : the losses of a miss, of a false alarm, and of any flag
-    quantile : the published rule's reference, where 1 is the maximum (Liu's 1 - alpha)
-    tests, fdr : unless the model has a probability of its own, it comes from these tests of the
-        unsmoothed map, and the calibrated classes contain what they find at ``fdr``. By default
-        they are `approximate_tests`.
-    """
+    """Classify as the public `bids_spatial.decide` describes. Liu's 1 - alpha is ``quantile``."""
     if rule not in ("calibrated", "published"):
         raise ValueError(f"rule must be 'calibrated' or 'published', not {rule!r}.")
     if not (k1 >= 0 and k2 >= 0 and t >= 0):
@@ -76,30 +57,22 @@ def decide(
     if not 0 < quantile <= 1:
         raise ValueError(f"quantile must be above 0 and at most 1, not {quantile}.")
     threshold = (1 + k2 + t) / (2 + k1 + k2)
-    flat = fit.flat
-    classes = np.select([flat.mean > 0, flat.mean < 0], [ACTIVATED, DEACTIVATED])
-    found, probability = np.zeros_like(classes), flat.probability
+    classes = np.select([fit.mean > 0, fit.mean < 0], [ACTIVATED, DEACTIVATED])
+    found, probability = np.zeros_like(classes), fit.probability
     if probability is None:
-        tests = tests or approximate_tests(flat)
+        tests = tests or approximate_tests(fit)
         found = tests.classes(fdr)
-        probability = tests.probability * ((found > 0) | (tests.statistic * flat.mean > 0))
+        probability = tests.probability * ((found > 0) | (tests.statistic * fit.mean > 0))
     if rule == "calibrated":
         classes = np.where(found > 0, found, classes * (probability >= threshold))
     else:
-        classes *= _relative_score(flat, quantile) >= threshold
-    maps = classes.astype(np.uint8), probability
-    classes, probability = maps if flat is fit else map(fit.domain.unmask, maps)
-    return Decision(classes, probability, threshold)
-
-
-def classify(fit: SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndarray:
-    """Give 0 for null, 1 for activated and 2 for deactivated voxels. See `decide`."""
-    return decide(fit, rule, **losses).classes
+        classes *= _relative_score(fit, quantile) >= threshold
+    return Decision(classes.astype(np.uint8), probability, threshold)
 
 
 def approximate_tests(fit: SmoothFit) -> Activation:
     """Test the map or maps that were smoothed against a null that is estimated from them alone."""
-    data = fit.flat.data
+    data = fit.data
     each = [detect_without_residuals(z, fit.domain, count=_NULL_MAPS) for z in np.atleast_2d(data)]
     fields = zip(*(vars(tests).values() for tests in each), strict=True)
     return Activation(*(np.reshape(maps, data.shape) for maps in fields))

@@ -18,22 +18,9 @@ MAD_TO_SD = 1.4826
 
 @dataclass(frozen=True, eq=False)
 class SmoothFit:
-    """A smoothed map, or (maps, ...) of them after a joint fit. ``svc`` gives the fine map alone.
+    """A smoothed (elements,) map, or (maps, elements) after a joint fit.
 
-    From `smooth`, each map is an (x, y, z) volume that is zero outside the mask. Within the
-    package it is (elements,).
-
-    Attributes
-    ----------
-    data : the map that was smoothed
-    mean, sd : of the posterior
-    weight : the share of the mean that comes from the voxel's own value, where the model has one;
-        near 1 means little smoothing
-    probability : Pr(non-null | data), where the smoother gives its own
-    traces : (chains, draws) of each scalar parameter
-    convergence : None for a smoother that does not sample
-    maps : further posterior means, such as the local ``correlation`` or the ``slope``
-    pooled : after a joint fit, the posterior of the average over the maps
+    The public `bids_spatial.SmoothFit` describes the attributes.
     """
 
     MAPS: ClassVar[tuple[str, ...]] = ("data", "mean", "sd", "weight", "probability")
@@ -51,17 +38,6 @@ class SmoothFit:
     pooled: "SmoothFit | None" = None
 
     @property
-    def mask(self) -> np.ndarray:
-        """The voxels that were used."""
-        return self.domain.unmask(np.ones(self.domain.size, bool))
-
-    @property
-    def flat(self) -> Self:
-        """The same fit with (..., elements) maps."""
-        is_flat = self.mean.ndim < 3 and self.mean.shape[-1] == self.domain.size
-        return self if is_flat else self.apply(lambda each: each[..., self.mask])
-
-    @property
     def score(self) -> np.ndarray:
         """The mean in posterior sd: Liu's m, with its sign."""
         return np.divide(self.mean, self.sd, out=np.zeros_like(self.mean), where=self.sd > 0)
@@ -74,22 +50,13 @@ class SmoothFit:
     @property
     def correlation(self) -> np.ndarray | None:
         """(maps, maps) correlations over the mask between the means of a joint fit."""
-        mean = self.flat.mean
-        return correlate(mean) if mean.ndim == 2 else None
-
-    def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Give the fit with ``function`` applied to each of its maps."""
-        maps = {name: function(each) for name, each in self.maps.items()}
-        pooled = self.pooled and self.pooled.apply(function)
-        return replace(self, maps=maps, pooled=pooled, **self._changed(function))
+        return correlate(self.mean) if self.mean.ndim == 2 else None
 
     def single(self, index: int) -> Self:
         """Give one map's part of a joint fit."""
-        return replace(self, pooled=None, **self._changed(lambda stack: stack[index]))
-
-    def _changed(self, function: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self.MAPS}
-        return {name: function(each) for name, each in own.items() if each is not None}
+        parts = {name: each[index] for name, each in own.items() if each is not None}
+        return replace(self, pooled=None, **parts)
 
 
 def correlate(maps: np.ndarray) -> np.ndarray:

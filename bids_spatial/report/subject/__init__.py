@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 from bids_spatial.derivatives import Record, Tree
-from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
+from bids_spatial.derivatives.outputs.patient import FAILURE_STEP, FailureSummary
+from bids_spatial.entities import Entities
 from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Section, Text
 from bids_spatial.report.page import Page
 from bids_spatial.report.results import Result
-from bids_spatial.report.subject import f_tests, first_level, maps, patient, smoothing
+from bids_spatial.report.subject import clusters, f_tests, first_level, maps, patient, smoothing
 from bids_spatial.smoothers import SMOOTHERS
 
 _BYTES_PER_CONTRAST = 4_800_000
@@ -46,7 +47,9 @@ def subject_page(tree: Tree, subject: str, records: Sequence[Record]) -> Page:
         f"Subject {subject}",
         _subtitle(results, len(among)),
         sections,
-        _failures(results) + common.warnings_of(results, titles, with_skips=True),
+        _failures(results)
+        + _old_distances(results, among)
+        + common.warnings_of(results, titles, with_skips=True),
         _BYTES_PER_CONTRAST * max(len(contrasts), 1),
     )
 
@@ -56,10 +59,16 @@ def _failures(results: Sequence[Result]) -> list[tuple[str, str]]:
         len(results) > 1
     )
     return [
-        ("", f"The analysis of this subject failed: {r.summary['reason'].rstrip('.')}.{earlier}")
-        for r in results
-        if r.record.step == FAILURE_STEP
+        ("", f"The analysis of this subject failed: {each.reason.rstrip('.')}.{earlier}")
+        for each in (
+            r.record.summary_as(FailureSummary) for r in results if r.record.step == FAILURE_STEP
+        )
     ]
+
+
+def _old_distances(results: Sequence[Result], among: Sequence[Entities]) -> list[tuple[str, str]]:
+    names = dict.fromkeys(words.name(each.entities, among) for each in clusters.outdated(results))
+    return [(words.listing(names), clusters.LESION_CHANGED)] if names else []
 
 
 def _data(

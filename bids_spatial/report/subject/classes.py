@@ -1,60 +1,41 @@
 """Which voxels a smoother calls active: both rules, their expected errors, and the clusters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 
 import pandas as pd
 
-from bids_spatial.derivatives.formats import load_table
 from bids_spatial.derivatives.outputs import smoothing as outputs
-from bids_spatial.report import places, words
+from bids_spatial.report import words
 from bids_spatial.report.blocks import Block, Figure, Panel, Rank, Table
 from bids_spatial.report.figures.drawing import BLUE, RED
 from bids_spatial.report.figures.scales import Key, Scale
 from bids_spatial.report.figures.slices import only
+from bids_spatial.report.subject import clusters
 from bids_spatial.report.subject.maps import Smoothed
 
-_KEY = Key({1: (outputs.CLASS_NAMES[1], RED), 2: (outputs.CLASS_NAMES[2], BLUE)})
-CLUSTER_HEADERS = {
-    "cluster": "#",
-    "name": places.HEADERS["name"],
-    "class": "Class",
-    "voxels": "Voxels",
-    "volume_mm3": "mm³",
-    "peak": "Peak",
-    **{axis: axis for axis in "xyz"},
-    "lesion_distance_mm": "From lesion (mm)",
-    "probability": "Mean probability",
-    "regions": places.HEADERS["regions"],
-}
-
-
-def in_words(counts: Mapping[str, int], clusters: pd.DataFrame) -> str:
-    """Say how many voxels are activated and deactivated, and where most of them are."""
-    kinds = [f"{counts[name]:,} {name}" for name in outputs.CLASS_NAMES.values() if counts[name]]
-    several, first = counts["activated"] + counts["deactivated"] > 1, clusters.iloc[0]
-    largest = f". The largest ({words.count(first['voxels'], 'voxel')})"
-    return (
-        f"{words.listing(kinds)} voxel{'s' * several} in {words.count(len(clusters), 'cluster')}"
-        f"{largest if len(clusters) > 1 else ', which'} peaks {places.peak(first)}"
-    )
+KEY = Key({1: (outputs.CLASS_NAMES[1], RED), 2: (outputs.CLASS_NAMES[2], BLUE)})
 
 
 def summary(smoothed: Smoothed) -> str:
     """Say what the calibrated rule found, and how far to trust it."""
-    rule, path = smoothed.decisions["calibrated"], smoothed.path(outputs.CLUSTERS)
-    if not (path and len(clusters := load_table(path))):
+    rule, found = (
+        smoothed.classes.rules["calibrated"],
+        clusters.read(smoothed.result, smoothed.map.steps),
+    )
+    if found.empty:
         return f"{smoothed.title}'s calibrated rule flags no voxel."
     return (
-        f"{smoothed.title} finds {in_words(rule, clusters)}. An estimated "
-        f"{words.percent(rule['false_discovery_rate'])} of all flagged voxels are false alarms, "
-        f"and {words.percent(rule['false_negative_rate'])} of the truly active ones are missed."
+        f"{smoothed.title} finds {clusters.in_words(rule.activated, rule.deactivated, found)}. An "
+        f"estimated {words.percent(rule.false_discovery_rate)} of all flagged voxels are false "
+        f"alarms, and {words.percent(rule.false_negative_rate)} of the truly active ones are "
+        "missed."
     )
 
 
 def blocks(smoothed: Smoothed) -> Iterator[Block]:
     """Give the maps and the tables."""
-    threshold = words.number(smoothed.decisions["calibrated"]["threshold"])
+    threshold = words.number(smoothed.classes.rules["calibrated"].threshold)
     yield Figure(
         "Active voxels, by two rules",
         f"The calibrated rule flags a voxel whose probability of being active is at least "
@@ -64,23 +45,21 @@ def blocks(smoothed: Smoothed) -> Iterator[Block]:
         partial(_maps, smoothed),
     )
     yield _error_rates(smoothed)
-    if (path := smoothed.path(outputs.CLUSTERS)) and len(clusters := load_table(path)):
-        names = places.credit(clusters, smoothed.result.summary.get("named_by"))
-        yield Table(
-            "Clusters of the calibrated rule",
-            "The largest first. The peak is the smoothed value farthest from zero, at x, y and z "
-            f"in mm. Click a heading to sort.{names}",
-            places.for_table(clusters),
-            CLUSTER_HEADERS,
-            path,
-        )
+    yield from clusters.table(
+        "Clusters of the calibrated rule",
+        "The peak is the smoothed value farthest from zero, at x, y and z in mm. Click a heading "
+        "to sort.",
+        smoothed.result,
+        smoothed.map.steps,
+        smoothed.classes.named_by,
+    )
 
 
 def _maps(smoothed: Smoothed) -> Iterator[Panel]:
     brain = smoothed.map.brain
-    for rule in smoothed.decisions:
+    for rule in smoothed.classes.rules:
         labels = smoothed.read(outputs.classes(smoothed.method, rule))
-        yield brain.slices(f"{rule.capitalize()} rule", only(labels, labels > 0), _KEY)
+        yield brain.slices(f"{rule.capitalize()} rule", only(labels, labels > 0), KEY)
     if smoothed.path(outputs.PROBABILITY):
         scale = Scale("probability of being active", 0, 1)
         draw = brain.slices if brain.is_thin else brain.projections
@@ -89,7 +68,7 @@ def _maps(smoothed: Smoothed) -> Iterator[Panel]:
 
 
 def _error_rates(smoothed: Smoothed) -> Table:
-    frame = pd.DataFrame.from_dict(smoothed.decisions, orient="index")
+    frame = pd.DataFrame(smoothed.classes.rules.values(), list(smoothed.classes.rules))
     frame[["false_discovery_rate", "false_negative_rate"]] *= 100
     return Table(
         "Expected error rates",

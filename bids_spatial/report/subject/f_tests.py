@@ -7,24 +7,25 @@ from functools import partial
 import pandas as pd
 
 from bids_spatial.derivatives.outputs import f_tests as outputs
-from bids_spatial.report import common, places, words
+from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Figure, Finding, Panel, Rank, Table, Text
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.scales import Scale
 from bids_spatial.report.figures.slices import only
-from bids_spatial.report.results import Result, sidecar
-from bids_spatial.report.subject.maps import load_brain, steps_of
+from bids_spatial.report.results import Result, sidecar, steps_of
+from bids_spatial.report.subject import clusters
+from bids_spatial.report.subject.maps import load_brain
 
 
 def blocks(result: Result, results: Sequence[Result]) -> Iterator[Block]:
     """Give the finding, the map, the rows and the clusters."""
-    summary, clusters = result.summary, result.table(outputs.CLUSTERS)
-    test = f"The F test ({summary['dof'][0]} and {summary['dof'][1]:,} df)"
-    text = f"{test} finds {words.count(summary['significant'], 'voxel')}"
-    text += f" at a false discovery rate of {summary['fdr']:g}"
-    if len(clusters):
-        text += f"; the largest cluster peaks {places.peak(clusters.iloc[0])}"
-    yield Finding(f"{text}.")
+    summary, steps = result.record.summary_as(outputs.FSummary), steps_of(result.entities, results)
+    found = clusters.read(result, steps)
+    yield Finding(
+        f"The F test ({summary.dof[0]} and {summary.dof[1]:,} df) finds "
+        f"{words.count(summary.significant, 'voxel')} at a false discovery rate of "
+        f"{summary.fdr:g}{clusters.largest(found)}."
+    )
     yield Text(
         "F asks whether any row below differs from zero, voxel by voxel, in unsmoothed data. It "
         "has no sign, so the smoothers and the group level do not use it: give them t contrasts.",
@@ -32,53 +33,39 @@ def blocks(result: Result, results: Sequence[Result]) -> Iterator[Block]:
     )
     rows = pd.DataFrame(
         {
-            "Row": [words.formula(row) for row in summary["rows"]],
-            "Estimate": summary["peak"]["effect"],
-            "Standard error": summary["peak"]["se"],
+            "Row": [words.formula(row) for row in summary.rows],
+            "Estimate": summary.peak.effect,
+            "Standard error": summary.peak.se,
         }
     )
-    steps = steps_of(result.entities, results)
     caption = "Only the voxels that pass the false discovery rate are coloured."
-    if summary["delays"]:
+    if summary.delays:
         caption += " The response has bars of one standard error."
-    yield Figure("F test", caption, partial(_panels, result, steps, clusters, rows), Rank.MAIN)
+    yield Figure("F test", caption, partial(_panels, result, steps, found, rows), Rank.MAIN)
     caption = (
-        f"Where F is largest, at {words.place(summary['peak'])}. Estimates at a peak overstate "
+        f"Where F is largest, at {words.place(vars(summary.peak))}. Estimates at a peak overstate "
         "the effect, since it was chosen for them."
     )
     yield Table("Rows", caption, rows)
-    if len(clusters):
-        headers = {"cluster": "#", "voxels": "Voxels", "volume_mm3": "mm³", "peak": "Peak F"}
-        headers |= (
-            {axis: axis for axis in "xyz"}
-            | {"lesion_distance_mm": "From lesion (mm)"}
-            | places.HEADERS
-        )
-        path = result.path(outputs.CLUSTERS)
-        yield Table(
-            "Clusters",
-            "The largest first." + places.credit(clusters, summary["named_by"]),
-            places.for_table(clusters),
-            headers,
-            path,
-            max_rows=50,
-        )
+    caption = "The peak is the largest F, at x, y and z in mm."
+    yield from clusters.table("Clusters", caption, result, steps, summary.named_by)
     yield common.files([result])
 
 
 def _panels(
-    result: Result, steps: Mapping[str, Result], clusters: pd.DataFrame, rows: pd.DataFrame
+    result: Result, steps: Mapping[str, Result], found: pd.DataFrame, rows: pd.DataFrame
 ) -> Iterator[Panel]:
-    summary, brain = result.summary, load_brain(result.path(outputs.F), steps)
+    summary = result.record.summary_as(outputs.FSummary)
+    brain = load_brain(result.path(outputs.F), steps)
     f, q = (brain.read(result.path(output)) for output in (outputs.F, outputs.Q))
-    brain = brain.through([*clusters[["x", "y", "z"]].to_numpy()[:3]] or [brain.peak(f)])
-    shown = only(f, q <= summary["fdr"])
+    brain = brain.through([*found[["x", "y", "z"]].to_numpy()[:3]] or [brain.peak(f)])
+    shown = only(f, q <= summary.fdr)
     yield brain.slices("F", shown, Scale.spanning("F", shown))
-    if summary["delays"]:
+    if summary.delays:
         units = sidecar(result.path(outputs.EFFECTS))["Units"]
         chart = Chart("Response at the peak", "delay (s)", units)
         names = rows["Row"].map(lambda row: re.sub(r"_delay_\d+", "", row))
-        for name, own in rows.assign(delay=summary["delays"]).groupby(names, sort=False):
+        for name, own in rows.assign(delay=summary.delays).groupby(names, sort=False):
             x, y, error = own["delay"], own["Estimate"], own["Standard error"]
             chart.segments((x, y - error), (x, y + error), chart.line(x, y, label=str(name)))
         yield chart.finish()

@@ -42,17 +42,17 @@ _MOTION = (
 
 def task_scan(scan: Result, maps: Sequence[ReportedMap]) -> Iterator[Block]:
     """Give the blocks of one task in one session."""
-    summary, runs = scan.summary, _runs(scan)
-    left_out = int((runs["dummy_volumes"] + runs["scrubbed_volumes"]).sum())
-    yield Finding(_scan_summary(scan, runs, left_out))
+    summary = scan.record.summary_as(outputs.ScanSummary)
+    runs = _runs(summary.runs)
+    yield Finding(_scan_summary(summary, runs))
     yield Facts(
         {
-            "Conditions": words.listing(summary["conditions"]),
+            "Conditions": words.listing(summary.conditions),
             "Confounds": words.listing(dict.fromkeys(runs["confounds"].sum()), 8) or "none",
-            "Mask": f"{summary['voxels']:,} voxels, "
-            + ("from a file" if summary["mask"] == "file" else "all that hold data"),
+            "Mask": f"{summary.voxels:,} voxels, "
+            + ("from a file" if summary.mask == "file" else "all that hold data"),
             "Residual smoothness (FWHM)": " by ".join(
-                words.number(width) for width in summary["fwhm_mm"] if width is not None
+                words.number(width) for width in summary.fwhm_mm if width is not None
             )
             + " mm",
         }
@@ -71,7 +71,7 @@ def task_scan(scan: Result, maps: Sequence[ReportedMap]) -> Iterator[Block]:
         "activation is easily missed.",
         partial(_mask, scan),
     )
-    if "autocorrelation" in runs:
+    if summary.runs[0].autocorrelation:
         yield Figure(
             "Autocorrelation of the residuals",
             "The mean over voxels and runs. After whitening it should follow the dashed line, "
@@ -84,15 +84,16 @@ def task_scan(scan: Result, maps: Sequence[ReportedMap]) -> Iterator[Block]:
 
 def resting_scan(scan: Result, _: Sequence[ReportedMap]) -> Iterator[Block]:
     """Give the blocks of a resting scan, whose networks are tested at the group level."""
-    summary, runs = scan.summary, _runs(scan)
+    summary = scan.record.summary_as(outputs.RestSummary)
+    runs = _runs(summary.runs)
     yield Finding(
         f"{runs['volumes_used'].sum():,} of "
         f"{runs['volumes'].sum():,} resting volumes were cleaned, and reduced to "
-        f"{summary['components']} components that keep {words.percent(summary['variance_kept'])} "
+        f"{summary.components} components that keep {words.percent(summary.variance_kept)} "
         "of the variance. Networks are tested at the group level."
     )
-    regressors = words.listing(dict.fromkeys(runs["regressors"].sum()), 8)
-    yield Facts({"Mask": f"{summary['voxels']:,} voxels", "Regressed out": regressors})
+    regressors = words.listing(dict.fromkeys(n for run in summary.runs for n in run.regressors), 8)
+    yield Facts({"Mask": f"{summary.voxels:,} voxels", "Regressed out": regressors})
     yield Table("Runs", "Scrubbed and non-steady-state volumes are not used.", runs, _RUN_HEADERS)
     yield from _motion(scan)
     yield common.files([scan])
@@ -112,12 +113,13 @@ def _run_name(name: str) -> str:
     return " ".join(entities[key] for key in ("dir", "run") if key in entities) or "1"
 
 
-def _runs(scan: Result) -> pd.DataFrame:
-    runs = pd.DataFrame(scan.summary["runs"])
+def _runs(summaries: Sequence[object]) -> pd.DataFrame:
+    runs = pd.DataFrame(summaries)
     return runs.assign(run=runs["name"].map(_run_name))
 
 
-def _scan_summary(scan: Result, runs: pd.DataFrame, left_out: int) -> str:
+def _scan_summary(summary: outputs.ScanSummary, runs: pd.DataFrame) -> str:
+    left_out = int((runs["dummy_volumes"] + runs["scrubbed_volumes"]).sum())
     text = (
         f"{words.count(len(runs), 'run')} with "
         f"{runs['volumes'].sum():,} volumes, {f'{left_out:,}' if left_out else 'none'} left out. "
@@ -128,7 +130,7 @@ def _scan_summary(scan: Result, runs: pd.DataFrame, left_out: int) -> str:
             f"The head moved {mean.mean():.2f} mm between volumes on average, and "
             f"{largest.max():.2f} mm at most. "
         )
-    return f"{text}The median tSNR is {words.number(scan.summary['median_tsnr'])}."
+    return f"{text}The median tSNR is {words.number(summary.median_tsnr)}."
 
 
 def _motion(scan: Result) -> Iterator[Figure]:
@@ -189,12 +191,12 @@ def _design(scan: Result, maps: Sequence[ReportedMap]) -> Iterator[Block]:
     rows = [
         (
             each.entities["contrast"],
-            words.formula(each.source.summary["weights"]),
-            len(each.source.summary["runs_used"]),
-            words.listing(map(_run_name, each.source.summary["runs_left_out"])) or "none",
+            words.formula(each.summary.weights),
+            len(each.summary.runs_used),
+            words.listing(map(_run_name, each.summary.runs_left_out)) or "none",
         )
         for each in maps
-        if each.source and "weights" in each.source.summary
+        if each.summary.weights
     ]
     if rows:
         frame = pd.DataFrame(rows, columns=["Contrast", "Weights", "Runs used", "Runs left out"])

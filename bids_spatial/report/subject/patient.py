@@ -11,13 +11,13 @@ from bids_spatial.derivatives.outputs import patient as outputs
 from bids_spatial.report import places, words
 from bids_spatial.report.blocks import Block, Figure, Finding, Panel, Rank, Section, Table, Text
 from bids_spatial.report.figures.axes import Chart
-from bids_spatial.report.figures.drawing import BLUE, GREY, PALE, RED, shorten
-from bids_spatial.report.figures.scales import Key
+from bids_spatial.report.figures.drawing import BLUE, GREY, PALE, shorten
 from bids_spatial.report.figures.slices import only
 from bids_spatial.report.results import Result
+from bids_spatial.report.subject import clusters
+from bids_spatial.report.subject.classes import KEY
 from bids_spatial.report.subject.maps import ReportedMap
 
-_KEY = Key({1: ("activated", RED), 2: ("deactivated", BLUE)})
 _BILATERAL = 0.2  # the usual convention (Seghier, 2008)
 _MAX_REGIONS = 10
 _MIN_CURVE_VOXELS = 5  # with fewer, the index jumps between its ends
@@ -26,7 +26,7 @@ _MAX_OVERVIEW = 24
 
 def sections(each: ReportedMap) -> Iterator[Block]:
     """Give the parts that follow a map's activation."""
-    if each.activation and (lesion := _lesion(each.activation.table(activation.CLUSTERS))):
+    if each.activation and (lesion := _lesion(clusters.read(each.activation, each.steps))):
         yield Finding(lesion)
     if result := each.steps.get("laterality"):
         yield Section("Laterality", _laterality(each, result))
@@ -54,16 +54,17 @@ def overview(maps: Sequence[ReportedMap]) -> Iterator[Block]:
 def _glance(title: str, each: ReportedMap) -> Panel:
     assert each.activation is not None
     classes = each.brain.read(each.activation.path(activation.CLASSES))
-    return each.brain.projections(title, only(classes, classes > 0), _KEY)
+    return each.brain.projections(title, only(classes, classes > 0), KEY)
 
 
 def _row(each: ReportedMap) -> dict[str, object]:
     assert each.activation is not None
-    clusters, summary = each.activation.table(activation.CLUSTERS), each.activation.summary
-    row = {"Activated": summary["activated"], "Deactivated": summary["deactivated"]}
-    if len(clusters):
-        row["Largest cluster"] = places.peak(clusters.iloc[0])
-        row["From lesion (mm)"] = clusters["lesion_distance_mm"].min()
+    found = clusters.read(each.activation, each.steps)
+    summary = each.activation.record.summary_as(activation.ActivationSummary)
+    row: dict[str, object] = {"Activated": summary.activated, "Deactivated": summary.deactivated}
+    if len(found):
+        row["Largest cluster"] = places.peak(found.iloc[0])
+        row["From lesion (mm)"] = found["lesion_distance_mm"].min()
     if (result := each.steps.get("laterality")) and result.has(outputs.LATERALITY):
         first = result.table(outputs.LATERALITY).iloc[0]
         if pd.notna(first["li"]):
@@ -71,10 +72,10 @@ def _row(each: ReportedMap) -> dict[str, object]:
     return row
 
 
-def _lesion(clusters: pd.DataFrame) -> str | None:
-    if clusters["lesion_distance_mm"].isna().all():
+def _lesion(found: pd.DataFrame) -> str | None:
+    if found["lesion_distance_mm"].isna().all():
         return None
-    nearest = clusters.loc[clusters["lesion_distance_mm"].idxmin()]
+    nearest = found.loc[found["lesion_distance_mm"].idxmin()]
     distance = nearest["lesion_distance_mm"]
     gap = f"comes within {distance:.1f} mm of the lesion" if distance else "overlaps the lesion"
     return (
@@ -86,7 +87,8 @@ def _lesion(clusters: pd.DataFrame) -> str | None:
 
 
 def _laterality(each: ReportedMap, result: Result) -> Iterator[Block]:
-    if reason := result.summary["reason"]:
+    summary = result.record.summary_as(outputs.LateralitySummary)
+    if reason := summary.reason:
         yield Text(f"Laterality is left out, since {reason}.", "note")
         return
     table = result.table(outputs.LATERALITY)
@@ -100,7 +102,7 @@ def _laterality(each: ReportedMap, result: Result) -> Iterator[Block]:
         )
     if known.empty:
         return
-    rough = " The null maps are approximate here." * (result.summary["null"] != "measured")
+    rough = " The null maps are approximate here." * (summary.null != "measured")
     yield Figure(
         "Laterality index",
         "(L - R)/(L + R) of the summed positive values, where either side is activated, averaged "

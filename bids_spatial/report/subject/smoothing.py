@@ -32,20 +32,12 @@ _MAX_TRACES = 6
 
 def map_blocks(each: ReportedMap) -> Iterator[Block]:
     """Give the blocks of one map."""
-    classified = [smoothed for smoothed in each.smoothed if smoothed.decisions]
     if each.activation:
         yield from activation.blocks(each, each.activation)
         yield from patient.sections(each)
-    elif classified:  # results of the first release have no activation map
-        for smoothed in classified:
-            rule = smoothed.decisions["calibrated"]
-            empty = not rule["activated"] + rule["deactivated"]
-            yield Finding(classes.summary(smoothed) + activation.strong_voxels(each) * empty)
-    else:
-        yield _plain_finding(each)
-    if each.activation:
         yield Section("The map and its smoothing", _the_map(each), on_paper=False)
     else:
+        yield from _plain_findings(each)
         yield from _the_map(each)
         yield _viewer(each)
     for smoothed in each.smoothed:
@@ -56,45 +48,39 @@ def map_blocks(each: ReportedMap) -> Iterator[Block]:
     yield common.files(list(dict.fromkeys([*own, *(s.result for s in each.smoothed)])))
 
 
+def _plain_findings(each: ReportedMap) -> Iterator[Finding]:
+    """PET has no activation map, and nor have the results of the first release."""
+    classified = [smoothed for smoothed in each.smoothed if smoothed.classes.rules]
+    for smoothed in classified:
+        rule = smoothed.classes.rules["calibrated"]
+        empty = not rule.activated + rule.deactivated
+        yield Finding(classes.summary(smoothed) + activation.strong_voxels(each) * empty)
+    if not classified:
+        values = each.brain.read(each.unsmoothed)
+        low, middle, high = map(words.number, np.nanquantile(values, [0, 0.5, 1]))
+        reason = "PET has no null at zero" if each.is_pet else "No smoother gave classes"
+        yield Finding(
+            f"The {each.label(each.stat)} runs from {low} to {high}, with a median of {middle}. "
+            f"{reason}, so no voxel is called active."
+        )
+
+
 def _the_map(each: ReportedMap) -> Iterator[Block]:
-    yield from _origin(each)
-    yield _overview(each)
-
-
-def _plain_finding(each: ReportedMap) -> Finding:
-    path = each.unsmoothed or each.smoothed[0].path(outputs.MEAN)
-    assert path is not None
-    values = each.brain.read(path)
-    low, middle, high = map(words.number, np.nanquantile(values, [0, 0.5, 1]))
-    reason = "PET has no null at zero" if each.is_pet else "No smoother gave classes"
-    return Finding(
-        f"The {each.label(each.stat)} runs from {low} to {high}, with a median of {middle}. "
-        f"{reason}, so no voxel is called active."
-    )
-
-
-def _origin(each: ReportedMap) -> Iterator[Block]:
-    if each.source is None:
-        return
-    summary = each.source.summary
-    origin = {"import": "imported map", "pet": "PET scan"}.get(each.source.record.step)
-    runs = summary.get("runs_used")
+    summary = each.summary
     yield Facts(
         {
-            "Contrast": words.formula(summary["weights"]) if "weights" in summary else None,
-            "Source": origin,
-            "Runs combined": f"{len(runs)}" if runs else None,
-            "Degrees of freedom": words.number(summary["dof"]) if "dof" in summary else None,
-            "Voxels in the mask": f"{summary['voxels']:,}",
+            "Contrast": words.formula(summary.weights) if summary.weights else None,
+            "Source": {"import": "imported map", "pet": "PET scan"}.get(each.source.record.step),
+            "Runs combined": f"{len(summary.runs_used)}" if summary.runs_used else None,
+            "Degrees of freedom": words.number(summary.dof) if summary.dof else None,
+            "Voxels in the mask": f"{summary.voxels:,}",
         }
     )
-    if left_out := summary.get("runs_left_out"):
-        yield Text(
-            f"Left out of this contrast for lack of a condition: {words.listing(left_out)}.",
-            "warning",
-        )
+    if left_out := words.listing(summary.runs_left_out):
+        yield Text(f"Left out of this contrast for lack of a condition: {left_out}.", "warning")
     if each.stat == "effect" and each.smoothed and not each.is_pet:
         yield Text("The input has no z map, so the effect map was smoothed in its place.", "note")
+    yield _overview(each)
 
 
 def _scale(each: ReportedMap, stat: str, *volumes: np.ndarray) -> Scale:
@@ -116,7 +102,6 @@ def _overview(each: ReportedMap) -> Figure:
 
 
 def _unsmoothed(each: ReportedMap) -> Iterator[Panel]:
-    assert each.source is not None
     for title, output in (("z score", first_level.Z), ("Effect", first_level.EFFECT)):
         if each.source.has(output):
             values = each.brain.read(each.source.path(output))
@@ -125,7 +110,7 @@ def _unsmoothed(each: ReportedMap) -> Iterator[Panel]:
 
 
 def _comparison(each: ReportedMap) -> Iterator[Panel]:
-    volumes = {"Unsmoothed": each.brain.read(each.unsmoothed)} if each.unsmoothed else {}
+    volumes = {"Unsmoothed": each.brain.read(each.unsmoothed)}
     if all(smoothed.method != "gaussian" for smoothed in each.smoothed):
         for smoothed in [s for s in each.smoothed if s.path(outputs.COMPARISON)][:1]:
             volumes["Gaussian, 6 mm"] = smoothed.read(outputs.COMPARISON)
@@ -138,10 +123,10 @@ def _comparison(each: ReportedMap) -> Iterator[Panel]:
 
 
 def _smoother_blocks(smoothed: Smoothed) -> Iterator[Block]:
-    if smoothed.decisions:
+    if smoothed.classes.rules:
         if smoothed.map.activation:
             outer = "This is the cautious outer map, for where a miss costs most. "
-            shared = smoothed.result.summary.get("probability") == "null"
+            shared = smoothed.classes.probability == "null"
             yield Text(outer * shared + classes.summary(smoothed))
         yield from classes.blocks(smoothed)
     if smoothed.path(outputs.SD):
@@ -156,7 +141,7 @@ def _smoother_blocks(smoothed: Smoothed) -> Iterator[Block]:
             partial(_certainty, smoothed),
         )
     yield from smoothers.extra_blocks(smoothed)
-    if figures := smoothed.metadata.get("Convergence"):
+    if figures := smoothed.summary.convergence:
         yield common.convergence_in_words(figures)
         details: list[Block] = [*_traces(smoothed), *common.convergence_table(figures)]
         yield Section("Traces and diagnostics", details, folded=figures["Converged"])

@@ -1,91 +1,33 @@
-"""One subject's result: test each map against its null, then write what is active."""
+"""Write one subject's result for each map: its tests, what is active, and measures of that."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bids_spatial.dataset.first_level.structural import Structural
+from bids_spatial.api.activation import ActivationMap, activation_map
+from bids_spatial.api.landmarks import Landmarks
+from bids_spatial.api.runs import TestedMap
 from bids_spatial.dataset.io.images import read_values
-from bids_spatial.derivatives import Step, Tree
-from bids_spatial.derivatives.atomic import as_output_error
+from bids_spatial.derivatives import Output, Step, Tree
+from bids_spatial.derivatives.formats import load_arrays
 from bids_spatial.derivatives.outputs import activation as outputs
+from bids_spatial.derivatives.outputs import first_level, patient
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
-from bids_spatial.entities import Entities
-from bids_spatial.geometry.surface import ImageDomain
+from bids_spatial.entities import Entities, format_entities, parse_name
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.inference.activation import Activation
-from bids_spatial.inference.clusters import describe_clusters, label_clusters
 from bids_spatial.inference.empirical_null import detect_without_residuals
-from bids_spatial.inference.surrogates import MeasuredNull
-from bids_spatial.models.laterality import LIMIT_MAPS
-from bids_spatial.options import Options
-from bids_spatial.workflows.participant.anatomy import landmark_files, locate_clusters
+from bids_spatial.models.laterality import NullSample
 from bids_spatial.workflows.participant.maps import SubjectMap
 from bids_spatial.workflows.runtime.context import Context
 
 _TESTS = (outputs.SCORE, outputs.Q, outputs.P_FWE, outputs.PROBABILITY)  # as in `Activation`
 _ALPHA = 0.05
-_NULL_STEP = 0.125  # of z, as null maps are stored; rounding adds 0.1% to their variance
-
-
-@dataclass(frozen=True)
-class NullMaps:
-    """Each contrast's null z maps, summed over runs. They wait on disk, as they can be large."""
-
-    folder: Path
-    sums: dict[str, MeasuredNull] = field(default_factory=dict)  # all but their maps
-
-    @classmethod
-    @contextmanager
-    def temporary(cls) -> Iterator["NullMaps"]:
-        """Keep them while the block runs."""
-        with TemporaryDirectory(prefix="bids-spatial-") as folder:
-            yield cls(Path(folder))
-
-    def add(self, label: str, null: MeasuredNull, weight: np.ndarray) -> None:
-        """Add a run's maps, given its (elements,) precision. It overwrites them."""
-        path, null = self._path(label), null.weighted(weight)
-        if label in self.sums:
-            np.add(null.maps, np.load(path, mmap_mode="r"), out=null.maps)
-            null = replace(null, products=null.products + self.sums[label].products)
-        self.sums[label] = replace(null, maps=np.empty(0))
-        with as_output_error(path):
-            np.save(path, null.maps)
-
-    def pooled(self, label: str, weight: np.ndarray, keep: np.ndarray) -> MeasuredNull:
-        """Give the kept elements' null, given the runs' total precision."""
-        maps = np.load(self._path(label), mmap_mode="r")
-        return replace(self.sums[label], maps=maps).pooled(weight, keep)
-
-    def _path(self, label: str) -> Path:
-        return self.folder / f"{label.encode().hex()[:200]}.npy"  # labels may differ only in case
-
-
-def write_tests(step: Step, tests: Activation, domain: ImageDomain, null: str) -> None:
-    """Write the maps of the ``null`` step."""
-    step.metadata["Null"] = null
-    for output, values in zip(_TESTS, vars(tests).values(), strict=True):
-        step.write_map(output, values, domain, fill=output in (outputs.Q, outputs.P_FWE))
-
-
-def write_null_sample(step: Step, null: np.ndarray) -> None:
-    """Keep a few of the (elements, maps) null maps, for the limits of later measures."""
-    z = np.clip(np.rint(null[:, :LIMIT_MAPS].T / _NULL_STEP), -127, 127).astype(np.int8, order="C")
-    step.write_arrays(outputs.NULL_SAMPLE, {"z": z, "step": np.float32(_NULL_STEP)})
-
-
-def files_of_tests(tree: Tree, entities: Entities) -> list[Path]:
-    """List the maps that the ``null`` step wrote."""
-    return [tree.path(output, entities) for output in _TESTS]
-
-
-def read_tests(tree: Tree, entities: Entities, domain: ImageDomain) -> Activation:
-    """Read them, within the map's own domain or a part of it."""
-    return Activation(*(read_values(path, domain) for path in files_of_tests(tree, entities)))
 
 
 def run(measured: Sequence[SubjectMap], imported: Sequence[SubjectMap], context: Context) -> None:
@@ -94,58 +36,107 @@ def run(measured: Sequence[SubjectMap], imported: Sequence[SubjectMap], context:
         step = context.step("null", source.entities, [source.path, source.mask])
         if not step.is_current():
             with step:
-                values, domain = source.read()
-                tests = detect_without_residuals(values, domain, context.seed)
-                write_tests(step, tests, domain, "approximate")
-    for null, maps in (("measured", measured), ("approximate", imported)):
-        for source in maps:
-            _write_result(source, null, context)
+                z, domain = source.read()
+                tests = detect_without_residuals(z, domain, context.seed)
+                write_tests(step, TestedMap(z, tests), domain)
+    for source in (*measured, *imported):
+        _write_result(source, context)
 
 
-def _write_result(source: SubjectMap, null: str, context: Context) -> None:
-    options, entities = context.options, source.entities
-    fdr = options.smoothing.activation_fdr
-    sources = [
-        source.path,
-        *files_of_tests(context.tree, entities),
-        *landmark_files(entities, source.structural, options),
-    ]
-    step = context.step("activation", entities, sources, {"fdr": fdr})
-    if step.is_current():
-        return
-    with step:
-        values, domain = source.read()
-        tests = read_tests(context.tree, entities, domain)
-        classes = tests.classes(fdr)
-        step.metadata["Null"] = step.summary["null"] = null
-        step.summary |= {name: np.sum(classes == kind) for kind, name in CLASS_NAMES.items()}
-        step.summary["familywise"] = np.sum(tests.p_fwe <= _ALPHA)
-        step.write_map(outputs.CLASSES, classes, domain, names=CLASS_NAMES)
-        step.write_table(outputs.CLASS_TABLE, class_table())
-        table, labels = cluster_table(
-            step, classes, values, tests.probability, domain, source.structural, options
-        )
-        table = table.join(tests.lowest_in(labels))
-        step.write_table(outputs.CLUSTERS, outputs.CLUSTERS.select(table))
+def write_tests(step: Step, tested: TestedMap, domain: Domain) -> None:
+    """Write the files of the ``null`` step, from which the result can be had at any rate."""
+    if tested.nulls:
+        step.write_arrays(outputs.NULL_SAMPLE, tested.nulls._asdict())
+    step.metadata["Null"] = tested.null
+    for output, values in zip(_TESTS, vars(tested.tests).values(), strict=True):
+        step.write_map(output, values, domain, fill=output in (outputs.Q, outputs.P_FWE))
 
 
-def class_table() -> pd.DataFrame:
-    """Give the look-up table of a map of classes."""
-    return pd.DataFrame(CLASS_NAMES.items(), columns=["index", "name"])
+def files_of_tests(tree: Tree, entities: Entities) -> list[Path]:
+    """List the maps that the ``null`` step wrote."""
+    return [tree.path(output, entities) for output in _TESTS]
 
 
-def cluster_table(
-    step: Step,
-    classes: np.ndarray,
-    values: np.ndarray,
-    probability: np.ndarray,
-    domain: ImageDomain,
-    structural: Structural,
-    options: Options,
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Describe and name the clusters of a map of classes; and give the labels that index them."""
-    labels = label_clusters((classes == 1).astype(int) - (classes == 2), domain.graph())
-    table = describe_clusters(labels, values, domain)
-    table["class"] = [CLASS_NAMES[kind] for kind in classes[table["element"]]]
-    table["probability"] = np.bincount(labels, probability)[table.index] / table["voxels"]
-    return locate_clusters(step, table, labels, domain, structural, options), labels
+def read_tests(tree: Tree, entities: Entities, domain: Domain) -> Activation:
+    """Read them, within the map's own domain or a part of it."""
+    return Activation(*(read_values(path, domain) for path in files_of_tests(tree, entities)))
+
+
+def write_classes(
+    step: Step, output: Output, classes: np.ndarray, domain: Domain, **details: Any
+) -> None:
+    """Write (elements,) classes, with their look-up table."""
+    step.write_map(output, classes, domain, names=CLASS_NAMES, **details)
+    table = pd.DataFrame(CLASS_NAMES.items(), columns=["index", "name"])
+    step.write_table(replace(output, extension=".tsv"), table, **details)
+
+
+def _write_result(source: SubjectMap, context: Context) -> None:
+    """Carry out the steps that are not current. Each is prepared once its inputs are written."""
+    tree, entities, landmarks = context.tree, source.entities, source.anatomy.files
+    fdr, classes = context.options.smoothing.activation_fdr, tree.path(outputs.CLASSES, entities)
+    extras = {
+        each: tree.path(each, entities) for each in (outputs.NULL_SAMPLE, first_level.VARIANCE)
+    }
+    extras = {output: path for output, path in extras.items() if path.exists()}
+    found = cache(partial(_read_result, source, extras, context))
+
+    sources = [source.path, *files_of_tests(tree, entities), *landmarks]
+    if not (step := context.step("activation", entities, sources, {"fdr": fdr})).is_current():
+        with step:
+            _write_activation(step, *found())
+    sources = [source.path, classes, *extras.values(), *landmarks]
+    if not (step := context.step("laterality", entities, sources)).is_current():
+        with step:
+            _write_laterality(step, *found())
+    step = context.step("agreement", entities, [*source.runs, classes])
+    if len(source.runs) < 2:
+        step.withdraw()
+    elif not step.is_current():
+        with step:
+            _write_agreement(step, found()[0], source.runs)
+
+
+def _read_result(
+    source: SubjectMap, extras: Mapping[Output, Path], context: Context
+) -> tuple[ActivationMap, Landmarks]:
+    z, domain = source.read()
+    nulls, variance = extras.get(outputs.NULL_SAMPLE), extras.get(first_level.VARIANCE)
+    tested = TestedMap(
+        z,
+        read_tests(context.tree, source.entities, domain),
+        NullSample(**load_arrays(nulls)) if nulls else None,
+        read_values(variance, domain) if variance and source.stat == "z" else None,
+        tuple(read_values(path, domain) for path in source.runs),
+    )
+    landmarks, fdr = source.anatomy.on(domain), context.options.smoothing.activation_fdr
+    return activation_map(tested, landmarks, fdr, context.seed), landmarks
+
+
+def _write_activation(step: Step, found: ActivationMap, landmarks: Landmarks) -> None:
+    classes, step.metadata["Null"] = found.classes(), found.null
+    write_classes(step, outputs.CLASSES, classes, landmarks.masker.domain)
+    step.write_table(outputs.CLUSTERS, outputs.CLUSTERS.select(found.clusters))
+    summary = outputs.ActivationSummary(
+        null=found.null,
+        activated=int(np.sum(classes == 1)),
+        deactivated=int(np.sum(classes == 2)),
+        familywise=int(np.sum(found.p_fwe <= _ALPHA)),
+        named_by=landmarks.naming.source,
+    )
+    step.summarise(summary)
+
+
+def _write_laterality(step: Step, found: ActivationMap, landmarks: Landmarks) -> None:
+    reason = landmarks.why_no_sides
+    step.summarise(patient.LateralitySummary(reason, landmarks.default.source, found.null))
+    if not reason:
+        step.write_table(patient.LATERALITY, found.laterality)
+        step.write_table(patient.LATERALITY_CURVES, found.laterality_curves)
+
+
+def _write_agreement(step: Step, found: ActivationMap, runs: Sequence[Path]) -> None:
+    own = (parse_name(path.name)[0] for path in runs)
+    names = [format_entities({k: each[k] for k in ("dir", "run") if k in each}) for each in own]
+    table = pd.DataFrame(found.run_agreement).assign(run=names)
+    step.write_table(patient.RUN_AGREEMENT, patient.RUN_AGREEMENT.select(table))

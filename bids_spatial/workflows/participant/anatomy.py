@@ -1,81 +1,97 @@
-"""Say where a subject's clusters lie, and keep the images that the report draws them on."""
+"""The anatomy that goes with a subject's maps, and the images that the report draws them on."""
 
-from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
-import pandas as pd
 from nibabel.affines import from_matvec
 
-from bids_spatial.dataset.atlases.anatomy import find_anatomy
-from bids_spatial.dataset.atlases.atlas import find_atlas
-from bids_spatial.dataset.first_level.structural import Structural, read_lesion
-from bids_spatial.dataset.io.images import read_voxels
-from bids_spatial.dataset.layout.spaces import template_name
-from bids_spatial.derivatives import Step
+from bids_spatial.api.landmarks import Landmarks
+from bids_spatial.api.masker import Masker
+from bids_spatial.dataset.atlases.atlas import Atlas, find_atlas
+from bids_spatial.dataset.first_level.structural import Structural, read_lesion, warn_if_far
+from bids_spatial.dataset.io.headers import image_files
+from bids_spatial.dataset.io.images import read_volume, read_voxels
+from bids_spatial.dataset.layout.spaces import is_native, template_name
 from bids_spatial.derivatives.outputs import patient as outputs
 from bids_spatial.entities import Entities
-from bids_spatial.errors import warn
-from bids_spatial.geometry.anatomy import cluster_distances
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.surface import ImageDomain
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.options import Options
-from bids_spatial.workflows.participant.maps import SubjectMap, atlas_for
 from bids_spatial.workflows.runtime.context import Context
 
 _UNDERLAY_VOXEL = 1.3  # mm; about a pixel of the report's largest figure
 _UNDERLAY_REACH = 100  # mm from the mask's centre, which holds a brain around a slab
 _MARGIN = 10  # mm
-_MAX_LESION_GAP = 20  # mm; only decides whether to warn
 _SCAN = ("sub", "ses", "space", "cohort", "datatype")
 
 
-def landmark_files(entities: Entities, structural: Structural, options: Options) -> list[Path]:
-    """List the files that `locate_clusters` reads."""
-    atlas = find_atlas(atlas_for(entities, options), template_name(entities))
-    own = filter(None, (structural.segmentation, structural.lesion))
-    return [*(atlas.files if atlas else ()), *own]
+class SubjectAnatomy:
+    """The structural images and the atlas of one session, in one space."""
 
+    def __init__(self, entities: Entities, structural: Structural, options: Options) -> None:
+        self._structural, self._space = structural, template_name(entities)
+        self._atlas, self._latest = atlas_for(entities, options), cast(Landmarks | None, None)
+        self._lesion_files = image_files(structural.lesion) if structural.lesion else ()
 
-def locate_clusters(
-    step: Step,
-    table: pd.DataFrame,
-    labels: np.ndarray,
-    domain: ImageDomain,
-    structural: Structural,
-    options: Options,
-) -> pd.DataFrame:
-    """Add the names of regions, and distances from the lesion, to a table of clusters."""
-    atlas, space = atlas_for(step.entities, options), template_name(step.entities)
-    anatomy = find_anatomy(domain, space, atlas, structural.segmentation)
-    step.summary["named_by"] = anatomy.source
-    table = table.join(anatomy.name_clusters(labels, table["element"]))
-    table["lesion_distance_mm"] = np.nan
-    if structural.lesion and len(table):
-        lesion = read_lesion(structural.lesion).coordinates
-        table["lesion_distance_mm"] = cluster_distances(labels, domain, lesion)
-    return table
+    @cached_property
+    def atlas(self) -> Atlas | None:
+        """What ``--atlas`` stands for."""
+        return find_atlas(self._atlas, self._space)
 
+    @property
+    def files(self) -> list[Path]:
+        """The files that its landmarks are read from."""
+        own = filter(None, (self._structural.segmentation, *self._lesion_files))
+        return [*(self.atlas.files if self.atlas else ()), *own]
 
-def write_images(maps: Sequence[SubjectMap], context: Context) -> None:
-    """Write the underlay and the lesion, once for each session and space."""
-    scans = {tuple((k, v) for k, v in m.entities.items() if k in _SCAN): m for m in maps}
-    for entities, source in scans.items():
-        t1w, lesion = source.structural.t1w, source.structural.lesion
-        step = context.step("anatomy", dict(entities), filter(None, (t1w, lesion)))
+    def on(self, domain: Domain) -> Landmarks:
+        """Give the landmarks of a domain. The maps of one scan come in turn, and share them."""
+        known = self._latest.masker.domain if self._latest else None
+        if not (known and known.grid.matches(domain.grid) and (known.mask == domain.mask).all()):
+            own, masker = self._structural, Masker(domain, space=self._space)
+            lesion = read_lesion(own.lesion) if own.lesion else None
+            self._latest = Landmarks(masker, self._atlas, own.segmentation, lesion)
+        return cast(Landmarks, self._latest)
+
+    def write_images(self, entities: Entities, mask: Path, context: Context) -> None:
+        """Write the underlay around a scan's ``mask``, and the lesion."""
+        t1w, lesion = self._structural.t1w, self._structural.lesion
+        sources = filter(None, (t1w, *self._lesion_files))
+        step = context.step("anatomy", scan_entities(entities), sources)
         if not step.sources:
             step.withdraw()
         elif not step.is_current():
             with step:
-                domain = source.read()[1]
+                domain = read_domain(mask)
                 if t1w:
                     step.write_map(outputs.UNDERLAY, *_underlay(t1w, domain), sources=[t1w])
                 if lesion:
-                    voxels = _lesion(lesion, domain)
-                    inside, kind = np.ones(voxels.size), {"Type": "Lesion"}
-                    step.write_map(outputs.LESION, inside, voxels, sources=[lesion], metadata=kind)
+                    warn_if_far(lesion, voxels := read_lesion(lesion), domain)
+                    inside, files = np.ones(voxels.size), self._lesion_files
+                    kind = {"Type": "Lesion"}
+                    step.write_map(outputs.LESION, inside, voxels, sources=files, metadata=kind)
+
+
+def atlas_for(entities: Entities, options: Options) -> str | None:
+    """Give the ``--atlas`` for an image. In native space only a label image can serve."""
+    atlas = options.group.atlas
+    is_image = atlas is not None and (".nii" in atlas or Path(atlas).expanduser().is_file())
+    return atlas if is_image or not is_native(entities) else None
+
+
+def scan_entities(entities: Entities) -> dict[str, str]:
+    """Give the entities of the images that all maps of one session and space share."""
+    return {key: value for key, value in entities.items() if key in _SCAN}
+
+
+def read_domain(mask: Path) -> Domain:
+    """Read the elements of one of the tree's masks."""
+    values, grid = read_volume(mask)
+    return domain_of(values > 0, grid)
 
 
 def _underlay(path: Path, domain: Domain) -> tuple[np.ndarray, Volume]:
@@ -92,14 +108,3 @@ def _underlay(path: Path, domain: Domain) -> tuple[np.ndarray, Volume]:
     values = own.resample(np.nan_to_num(image, posinf=0, neginf=0), grid, linear=True).ravel()
     white = np.quantile(values[values > 0], 0.999) if (values > 0).any() else 1
     return np.round(255 * np.clip(values / white, 0, 1)), Volume.whole(grid)
-
-
-def _lesion(path: Path, domain: Domain) -> Volume:
-    lesion = read_lesion(path)
-    gap = cluster_distances(np.ones(lesion.size, int), lesion, domain.coordinates).item()
-    if gap > _MAX_LESION_GAP:
-        warn(
-            f"The lesion in {path.name} lies {gap:.0f} mm from the nearest analysed voxel, so "
-            "nothing is known of the activation around it. Check that it is in the data's space."
-        )
-    return lesion

@@ -1,30 +1,29 @@
 """Fit the GLM to one session of one task, a run at a time, and write its maps."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.runs import PooledRuns, scratch_folder
 from bids_spatial.dataset.first_level.confounds import is_cosine
-from bids_spatial.dataset.first_level.contrasts import Contrast
+from bids_spatial.dataset.first_level.contrasts import AnyContrast, Contrast
 from bids_spatial.dataset.first_level.runs import Run, scan_domain
 from bids_spatial.dataset.first_level.stats_model import StatsModel
-from bids_spatial.dataset.first_level.structural import Structural
+from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import first_level as outputs
+from bids_spatial.derivatives.outputs.f_tests import F
 from bids_spatial.entities import without
-from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.surface import ImageDomain
-from bids_spatial.inference.activation import NULL_MAPS
-from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.models.glm.design import RunDesign
-from bids_spatial.models.glm.fit import RunFit, fit_run
-from bids_spatial.models.glm.inference import FixedEffects
+from bids_spatial.models.glm.fit import RunFit
 from bids_spatial.options.first_level import FirstLevelOptions
-from bids_spatial.workflows.participant.activation import NullMaps, write_null_sample, write_tests
-from bids_spatial.workflows.participant.f_tests import FTests
+from bids_spatial.workflows.participant.activation import write_tests
+from bids_spatial.workflows.participant.anatomy import SubjectAnatomy
+from bids_spatial.workflows.participant.f_tests import write_f_test
 from bids_spatial.workflows.participant.maps import (
     SubjectMap,
     keeps_runs,
@@ -33,7 +32,7 @@ from bids_spatial.workflows.participant.maps import (
     write_maps,
     write_runs,
 )
-from bids_spatial.workflows.participant.plan.bold import BoldPlan, high_pass
+from bids_spatial.workflows.participant.plan.bold import BoldPlan, high_pass, weights_in
 from bids_spatial.workflows.participant.series import load_series
 from bids_spatial.workflows.runtime.context import Context
 
@@ -41,74 +40,53 @@ _RESIDUAL_VOLUMES = 100  # enough for the few parameters of a spatial noise mode
 _MAX_VOXELS_LOST = 0.05  # only decides whether to warn
 
 
-@dataclass
-class _Totals:
-    """What is kept of the runs fitted so far, for each voxel of ``loaded``."""
-
-    loaded: ImageDomain
-    f_tests: FTests
-    nulls: NullMaps
-    mean: np.ndarray
-    tsnr: np.ndarray
-    contrasts: dict[str, FixedEffects] = field(default_factory=dict)
-    run_z: dict[str, list[np.ndarray]] = field(default_factory=dict)
-    residuals: list[np.ndarray] = field(default_factory=list)
-    runs: list[dict[str, Any]] = field(default_factory=list)
-
-    @property
-    def valid(self) -> np.ndarray:
-        """(voxels,) bool: those that every run could fit."""
-        return np.isfinite(self.mean)
-
-    @property
-    def domain(self) -> ImageDomain:
-        """The same as a domain."""
-        return self.loaded.subset(self.valid)
-
-
 def fit_scan(
-    plan: BoldPlan, model: StatsModel | None, structural: Structural, context: Context
+    plan: BoldPlan, model: StatsModel | None, anatomy: SubjectAnatomy, context: Context
 ) -> list[SubjectMap]:
     """Write the scan's designs, summaries and contrasts, unless the tree has them already."""
-    scan, smoothing = plan.scan, context.options.smoothing
-    settings = _settings(plan, model, context.options.first_level)
+    scan, options = plan.scan, context.options
+    settings = _settings(plan, model, options.first_level)
+    percent = options.first_level.signal_scaling == "percent"
+    units, keep_runs = (
+        "percent signal change" if percent else "arbitrary",
+        keeps_runs(scan.runs, options),
+    )
 
-    def step(name: str, contrast: Contrast | None = None) -> Step:
-        label = {"contrast": contrast.label} if contrast else {}
-        weights = {"weights": dict(sorted(contrast.weights.items()))} if contrast else {}
-        return context.step(name, {**scan.entities, **label}, scan.sources, settings | weights)
+    def step(name: str, contrast: AnyContrast, *more: Path, **own: Any) -> Step:
+        entities = {**scan.entities, "contrast": contrast.label}
+        return context.step(name, entities, (*scan.sources, *more), settings | own)
 
-    summary = step("glm")
-    contrasts = [step("contrast", contrast) for contrast in plan.contrasts]
-    tests = [step("null", contrast) for contrast in plan.contrasts]
-    runs = [
-        step("runs", contrast)
-        for contrast in plan.contrasts
-        if keeps_runs(scan.runs, context.options)
+    summary = context.step("glm", scan.entities, scan.sources, settings)
+    residuals = context.step("residuals", scan.entities, scan.sources, settings)
+    names = ("contrast", "null", "runs") if keep_runs else ("contrast", "null")
+    t_steps = [
+        {name: step(name, each, weights=dict(sorted(each.weights.items()))) for name in names}
+        for each in plan.contrasts
     ]
-    residuals = [step("residuals")] if smoothing.needs_residuals else []
-    f_tests = FTests(plan, settings, structural, context)
-    steps = (summary, *contrasts, *tests, *runs, *residuals, *f_tests.steps)
-    if not all(each.is_current() for each in steps):
-        with NullMaps.temporary() as nulls:
+    fdr, needs_residuals = options.smoothing.activation_fdr, options.smoothing.needs_residuals
+    f_steps = [step("ftest", f, *anatomy.files, rows=f.rows, fdr=fdr) for f in plan.f_contrasts]
+    steps = [summary, *(each for own in t_steps for each in own.values()), *f_steps]
+    if not all(each.is_current() for each in steps + [residuals] * needs_residuals):
+        with scratch_folder() as folder:
             with summary:
-                totals = _fit_runs(plan, f_tests, nulls, summary, context)
-            f_tests.write(totals.valid, totals.domain, nulls)
-            for contrast, each, test in zip(plan.contrasts, contrasts, tests, strict=True):
-                _write_contrast(each, contrast, plan, totals, context)
-                _test_contrast(test, contrast, totals)
-        for contrast, each in zip(plan.contrasts, runs, strict=False):
-            images = [run.image for run in _runs_with(contrast, plan)]
-            maps = [z[totals.valid] for z in totals.run_z[contrast.label]]
-            write_runs(each, "z", images, maps, totals.domain)
-        for each in residuals:
-            with each:
-                sample = np.concatenate(totals.residuals)[:, totals.valid]
-                each.write_arrays(outputs.RESIDUALS, {"residuals": sample})
-    path = context.tree.path(outputs.RESIDUALS, scan.entities) if residuals else None
+                pooled = PooledRuns(scan_domain(scan), folder, context.seed, keep_runs=keep_runs)
+                sample = _fit_runs(summary, plan, pooled, context)
+            for f, each in zip(plan.f_contrasts, f_steps, strict=True):
+                with each:
+                    test = pooled.f_test(f.label)
+                    write_f_test(each, f, test, plan, anatomy.on(pooled.domain), units)
+            for contrast, own in zip(plan.contrasts, t_steps, strict=True):
+                _write_contrast(own, contrast, plan, pooled, units)
+        if needs_residuals:
+            with residuals:
+                rows = np.concatenate(sample)[:, pooled.valid]
+                residuals.write_arrays(outputs.RESIDUALS, {"residuals": rows})
+    if not plan.contrasts:  # no map will bring the anatomy that the F tests are drawn on
+        anatomy.write_images(scan.entities, context.tree.path(F, f_steps[0].entities), context)
+    path = context.tree.path(outputs.RESIDUALS, scan.entities) if needs_residuals else None
     return [
-        subject_map(context, each.entities, "z", [r.image for r in _runs_with(c, plan)], path)
-        for c, each in zip(plan.contrasts, contrasts, strict=True)
+        subject_map(context, anatomy, own["contrast"].entities, "z", _images(each, plan), path)
+        for each, own in zip(plan.contrasts, t_steps, strict=True)
     ]
 
 
@@ -128,113 +106,88 @@ def _settings(
     }
 
 
-def _runs_with(contrast: Contrast, plan: BoldPlan) -> list[Run]:
-    pairs = zip(plan.scan.runs, plan.designs, strict=True)
-    return [run for run, design in pairs if design.vector(contrast.weights) is not None]
+def _images(contrast: Contrast, plan: BoldPlan) -> list[SourceFile]:
+    return [run.image for run, *_ in plan.estimating(contrast)]
 
 
-def _fit_runs(
-    plan: BoldPlan, f_tests: FTests, nulls: NullMaps, step: Step, context: Context
-) -> _Totals:
-    scan = plan.scan
+def _fit_runs(step: Step, plan: BoldPlan, pooled: PooledRuns, context: Context) -> list[np.ndarray]:
+    """Write what the step ``glm`` holds. Give some of each run's residuals, if they are needed."""
+    scan, count, runs, sample = plan.scan, len(plan.scan.runs), [], []
     for note in scan.notes:
         step.warn(note)
-    loaded = scan_domain(scan)
-    totals = _Totals(loaded, f_tests, nulls, *np.zeros((2, loaded.size)))
+    mean, tsnr = np.zeros((2, pooled.loaded.size))
     with context.progress("First-level GLM") as progress:
-        for done, (run, design) in enumerate(zip(scan.runs, plan.designs, strict=True)):
-            progress(done, len(scan.runs))
-            _write_run_tables(step, *_add_run(run, design, plan, totals, context))
-    valid = totals.valid
-    if not valid.any():
-        raise BadDataError(
-            f"{scan.runs[0].image.path} has no voxel in its mask that varies in every run. "
-            "Check that the mask belongs to it."
-        )
+        for done, (planned, design) in enumerate(zip(scan.runs, plan.designs, strict=True)):
+            progress(done, count)
+            run, fit = _add_run(planned, design, plan, pooled, context.options.first_level)
+            mean, tsnr = mean + fit.mean / count, tsnr + fit.tsnr / count
+            runs.append(_describe_run(run, fit, plan.conditions, pooled.loaded))
+            _write_run_tables(step, run, fit.design)
+            if context.options.smoothing.needs_residuals:
+                volumes = len(fit.residuals)
+                rows = np.linspace(0, volumes - 1, min(volumes, -(-_RESIDUAL_VOLUMES // count)))
+                sample.append(fit.residuals[rows.astype(int)])
+            del fit  # its residuals must go before the next run is read
+    valid, domain = pooled.valid, pooled.domain
     if 1 - valid.mean() > _MAX_VOXELS_LOST:
         step.warn(
             f"{np.count_nonzero(~valid):,} of the mask's {valid.size:,} voxels are constant, NaN "
             "or not positive in some run, and are left out."
         )
-    step.write_map(outputs.TSNR, totals.tsnr[valid], totals.domain)
-    step.write_map(outputs.BACKGROUND, totals.mean[valid], totals.domain)
-    step.summary.update(
-        runs=totals.runs,
+    step.write_map(outputs.TSNR, tsnr[valid], domain)
+    step.write_map(outputs.BACKGROUND, mean[valid], domain)
+    summary = outputs.ScanSummary(
+        runs=runs,
         conditions=plan.conditions,
-        voxels=np.count_nonzero(valid),
+        voxels=domain.size,
         mask="file" if any(run.mask for run in scan.runs) else "valid voxels",
-        median_tsnr=np.median(totals.tsnr[valid]),
-        fwhm_mm=np.mean([row["fwhm_mm"] for row in totals.runs], axis=0),
+        median_tsnr=float(np.median(tsnr[valid])),
+        fwhm_mm=np.array([each.fwhm_mm for each in runs]).mean(axis=0).tolist(),
     )
-    return totals
+    step.summarise(summary)
+    return sample
 
 
 def _add_run(
-    run: Run, design: RunDesign, plan: BoldPlan, totals: _Totals, context: Context
-) -> tuple[Run, RunDesign]:
-    options, smoothing = context.options.first_level, context.options.smoothing
+    run: Run, design: RunDesign, plan: BoldPlan, pooled: PooledRuns, options: FirstLevelOptions
+) -> tuple[Run, RunFit]:
     percent = options.signal_scaling == "percent"
-    series, run, design = load_series(run, design, totals.loaded, percent=percent)
-    vectors = {c.label: v for c in plan.contrasts if (v := design.vector(c.weights)) is not None}
-    try:
-        fit = fit_run(
-            series,
-            design,
-            np.reshape([*vectors.values(), *totals.f_tests.rows(design)], (-1, len(design.names))),
-            totals.loaded,
-            run.repetition_time,
-            percent=percent,
-            noise_model=options.noise_model,
-        )
-    except BadDataError as error:
-        raise BadDataError(f"{run.image.path}: {error}.") from None
-    totals.f_tests.add(fit, totals.nulls)
-    for row, label in enumerate(vectors):
-        result = fit.estimate(row)
-        earlier = totals.contrasts.get(label)
-        totals.contrasts[label] = earlier + result if earlier else result
-        # Every run gets the same seed, so that runs of one design get the same surrogates.
-        null = fit.null(row, NULL_MAPS, np.random.default_rng(context.seed))
-        totals.nulls.add(label, null, result.weight)
-        if keeps_runs(plan.scan.runs, context.options):
-            totals.run_z.setdefault(label, []).append(result.z.astype(np.float32))
-    count = len(plan.scan.runs)
-    totals.mean += fit.mean / count
-    totals.tsnr += fit.tsnr / count
-    if smoothing.needs_residuals:
-        rows = np.linspace(0, len(series) - 1, min(len(series), -(-_RESIDUAL_VOLUMES // count)))
-        totals.residuals.append(series[rows.astype(int)])
-    fwhm = totals.loaded.smoothness(series)
-    totals.runs.append({**_describe_run(run, design, fit, plan.conditions), "fwhm_mm": fwhm})
-    return run, design
+    series, run, design = load_series(run, design, pooled.loaded, percent=percent)
+    planned: tuple[AnyContrast, ...] = (*plan.contrasts, *plan.f_contrasts)
+    contrasts = {
+        each.label: weights for each in planned if (weights := weights_in(design, each)) is not None
+    }
+    given = run.image.path, series, design, contrasts, run.repetition_time
+    return run, pooled.add(*given, percent=percent, noise_model=options.noise_model)
 
 
 def _describe_run(
-    run: Run, design: RunDesign, fit: RunFit, conditions: Sequence[str]
-) -> dict[str, Any]:
-    confounds = run.confounds
+    run: Run, fit: RunFit, conditions: Sequence[str], domain: Domain
+) -> outputs.RunSummary:
+    confounds, names = run.confounds, fit.design.names
     motion = confounds.traces.get("framewise_displacement", np.array([]))
     motion = motion[np.isfinite(motion)]
-    return {
-        "name": run.image.path.name,
-        "entities": run.image.entities,
-        "repetition_time": run.repetition_time,
-        "start_time": run.start_time,
-        "volumes": run.header.volumes,
-        "dummy_volumes": confounds.dummy.sum(),
-        "scrubbed_volumes": confounds.scrubbed.sum(),
-        "conditions": [name for name in conditions if name in design.names],
-        "confounds": [name for name in confounds.columns if name in design.names],
-        "drift": "confounds" if any(map(is_cosine, design.names)) else "high-pass",
-        "drift_terms": sum(name.startswith("drift_") or is_cosine(name) for name in design.names),
-        "dof": fit.dof,
-        **({"low_pass_hz": fit.low_pass} if fit.low_pass else {}),
-        "mean_fd_mm": motion.mean() if motion.size else None,
-        "max_fd_mm": motion.max() if motion.size else None,
-        "median_tsnr": np.nanmedian(fit.tsnr),
-        "median_autocorrelation": fit.lag_one,
-        "autocorrelation": fit.autocorrelation,
-    }
+    return outputs.RunSummary(
+        name=run.image.path.name,
+        entities=run.image.entities,
+        repetition_time=run.repetition_time,
+        start_time=run.start_time,
+        volumes=run.header.volumes,
+        dummy_volumes=confounds.dummy.sum(),
+        scrubbed_volumes=confounds.scrubbed.sum(),
+        conditions=[name for name in conditions if name in names],
+        confounds=[name for name in confounds.columns if name in names],
+        drift="confounds" if any(map(is_cosine, names)) else "high-pass",
+        drift_terms=sum(name.startswith("drift_") or is_cosine(name) for name in names),
+        dof=fit.dof,
+        mean_fd_mm=motion.mean() if motion.size else None,
+        max_fd_mm=motion.max() if motion.size else None,
+        median_tsnr=np.nanmedian(fit.tsnr),
+        median_autocorrelation=fit.lag_one,
+        fwhm_mm=domain.smoothness(fit.residuals).tolist(),
+        autocorrelation={name: curve.tolist() for name, curve in fit.autocorrelation.items()},
+        low_pass_hz=fit.low_pass,
+    )
 
 
 def _write_run_tables(step: Step, run: Run, design: RunDesign) -> None:
@@ -254,35 +207,18 @@ def _write_run_tables(step: Step, run: Run, design: RunDesign) -> None:
     step.write_table(outputs.MOTION, traces, **details)
 
 
-def _test_contrast(step: Step, contrast: Contrast, totals: _Totals) -> None:
-    result, domain = totals.contrasts[contrast.label], totals.domain
-    with step:
-        z = result.z[totals.valid]
-        null = totals.nulls.pooled(contrast.label, result.weight, totals.valid)
-        write_null_sample(step, null.z)
-        write_tests(step, detect_with_residuals(z, null, domain), domain, "measured")
-
-
 def _write_contrast(
-    step: Step, contrast: Contrast, plan: BoldPlan, totals: _Totals, context: Context
+    steps: Mapping[str, Step], contrast: Contrast, plan: BoldPlan, pooled: PooledRuns, units: str
 ) -> None:
-    result, used = totals.contrasts[contrast.label], _runs_with(contrast, plan)
-    percent = context.options.first_level.signal_scaling == "percent"
-    facts = {
-        "weights": contrast.weights,
-        "dof": result.dof,
-        "runs_used": [run.image.path.name for run in used],
-        "runs_left_out": [run.image.path.name for run in plan.scan.runs if run not in used],
-    }
-    with step:
-        step.summary.update(facts)
+    (used, left_out), domain = plan.run_names(contrast), pooled.domain
+    with steps["contrast"] as step:
+        maps, dof = pooled.t_maps(contrast.label)
+        step.summarise(outputs.MapSummary(domain.size, used, left_out, contrast.weights, dof))
         step.metadata.update(
-            Origin="glm",
-            Units="percent signal change" if percent else "arbitrary",
-            DegreesOfFreedom=result.dof,
-            RunsUsed=facts["runs_used"],
-            RunsLeftOut=facts["runs_left_out"],
+            Origin="glm", Units=units, DegreesOfFreedom=dof, RunsUsed=used, RunsLeftOut=left_out
         )
-        maps = {"effect": result.effect[0], "variance": result.variance[0], "z": result.z}
-        values = {stat: each[totals.valid] for stat, each in maps.items()}
-        write_maps(step, values, totals.domain)
+        write_maps(step, maps, domain)
+    with steps["null"] as step:
+        write_tests(step, tested := pooled.t_test(contrast.label), domain)
+    if "runs" in steps:
+        write_runs(steps["runs"], "z", _images(contrast, plan), tested.runs, domain)

@@ -8,14 +8,14 @@ from functools import partial
 
 from bids_spatial.dataset.first_level.stats_model import StatsModel
 from bids_spatial.derivatives.crashes import explain_crash
-from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
+from bids_spatial.derivatives.outputs.patient import FAILURE_STEP, FailureSummary
 from bids_spatial.entities import some
 from bids_spatial.errors import EmptySelectionError, OutputError, UserError, combine
 from bids_spatial.options import Options
-from bids_spatial.workflows.participant import activation, anatomy, leftovers, patient
+from bids_spatial.workflows.participant import activation, leftovers
 from bids_spatial.workflows.participant import rest as resting
 from bids_spatial.workflows.participant.glm import fit_scan
-from bids_spatial.workflows.participant.maps import SubjectMap, import_maps, write_regional_means
+from bids_spatial.workflows.participant.maps import import_maps, write_anatomy, write_regional_means
 from bids_spatial.workflows.participant.pet import reduce_pet
 from bids_spatial.workflows.participant.plan.dry_run import describe
 from bids_spatial.workflows.participant.plan.subjects import ParticipantPlan, SubjectPlan, make_plan
@@ -126,20 +126,18 @@ def _run_subject(model: StatsModel | None, subject: SubjectPlan, context: Contex
 
 
 def _analyse(subject: SubjectPlan, model: StatsModel | None, context: Context) -> str:
-    def placed(each: SubjectMap) -> SubjectMap:
-        return replace(each, structural=subject.structural_of(each.entities))
-
+    anatomy = subject.anatomies(context.options)
     fitted = [
-        placed(each)
+        each
         for plan in subject.bold
         if plan.contrasts or plan.f_contrasts
-        for each in fit_scan(plan, model, subject.structural_of(plan.scan.entities), context)
+        for each in fit_scan(plan, model, anatomy(plan.scan.entities), context)
     ]
-    imported = [placed(import_maps(each, context)) for each in subject.imported]
-    maps = [*fitted, *imported, *(placed(reduce_pet(scan, context)) for scan in subject.pet)]
-    anatomy.write_images(maps, context)
+    imported = [import_maps(each, anatomy(each.entities), context) for each in subject.imported]
+    pet = [reduce_pet(scan, anatomy(scan.entities), context) for scan in subject.pet]
+    maps = [*fitted, *imported, *pet]
+    write_anatomy(maps, context)
     activation.run(fitted, imported, context)
-    patient.run([*fitted, *imported], context)
     write_regional_means(maps, context)
     if maps:
         smoothing.run(maps, context)
@@ -169,7 +167,7 @@ def _conclude(statuses: Sequence[_Status], context: Context) -> int:
                 step.withdraw()
                 continue
             with step:
-                step.summary["reason"] = status.detail
+                step.summarise(FailureSummary(status.detail))
     failed = [f"sub-{status.subject}" for status in statuses if status.exit_code]
     names = f" Failed: {some(failed)}." if failed else ""
     logger.info("Subjects done: %d of %d.%s", len(statuses) - len(failed), len(statuses), names)

@@ -2,25 +2,24 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bids_spatial.dataset.atlases.atlas import find_atlas, load_regions
 from bids_spatial.dataset.first_level.statmaps import ImportedMaps, read_maps
-from bids_spatial.dataset.first_level.structural import Structural
 from bids_spatial.dataset.io.files import SourceFile
-from bids_spatial.dataset.io.images import read_mask, read_values, read_volume
-from bids_spatial.dataset.layout.spaces import is_native, template_name
+from bids_spatial.dataset.io.images import read_values
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import first_level as outputs
 from bids_spatial.entities import Entities
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.regions import Partition, Regions
-from bids_spatial.geometry.surface import ImageDomain, domain_of
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.glm.inference import pool_maps
 from bids_spatial.options import Options
+from bids_spatial.workflows.participant.anatomy import SubjectAnatomy, read_domain, scan_entities
 from bids_spatial.workflows.runtime.context import Context
 
 _MAPS = {"effect": outputs.EFFECT, "variance": outputs.VARIANCE, "z": outputs.Z}
@@ -44,22 +43,19 @@ class SubjectMap:
     path: Path
     stat: str
     mask: Path
+    anatomy: SubjectAnatomy
     runs: tuple[Path, ...] = ()
     residuals: Path | None = None
-    structural: Structural = field(default_factory=Structural)
 
-    def read(self) -> tuple[np.ndarray, ImageDomain]:
+    @property
+    def is_pet(self) -> bool:
+        """Whether the values are uptake, which has no null at zero."""
+        return self.entities.get("datatype") == "pet"
+
+    def read(self) -> tuple[np.ndarray, Domain]:
         """Give the (elements,) values and their domain."""
-        volume, grid = read_volume(self.path)
-        domain = domain_of(read_mask(self.mask, grid), grid)
-        return volume[domain.mask], domain
-
-
-def atlas_for(entities: Entities, options: Options) -> str | None:
-    """Give the ``--atlas`` for an image. In native space only a label image can serve."""
-    atlas = options.group.atlas
-    is_image = atlas is not None and (".nii" in atlas or Path(atlas).expanduser().is_file())
-    return atlas if is_image or not is_native(entities) else None
+        domain = read_domain(self.mask)
+        return read_values(self.path, domain), domain
 
 
 def run_entities(entities: Entities, image: SourceFile) -> dict[str, str]:
@@ -68,9 +64,9 @@ def run_entities(entities: Entities, image: SourceFile) -> dict[str, str]:
     return {**entities, **own}
 
 
-def write_maps(step: Step, maps: Mapping[str, np.ndarray], domain: ImageDomain) -> None:
+def write_maps(step: Step, maps: Mapping[str, np.ndarray], domain: Domain) -> None:
     """Write (elements,) maps by their ``stat``, and their mask."""
-    step.summary["voxels"], units = domain.size, step.metadata["Units"]
+    units = step.metadata["Units"]
     for stat, values in maps.items():
         own = {"variance": f"({units})^2", "z": "1"}.get(stat, units)
         step.write_map(_MAPS[stat], values, domain, metadata={"Units": own})
@@ -88,7 +84,7 @@ def write_runs(
     stat: str,
     images: Sequence[SourceFile],
     maps: Sequence[np.ndarray],
-    domain: ImageDomain,
+    domain: Domain,
 ) -> None:
     """Carry out the step that writes an (elements,) map for each run."""
     with step:
@@ -99,6 +95,7 @@ def write_runs(
 
 def subject_map(
     context: Context,
+    anatomy: SubjectAnatomy,
     entities: Entities,
     stat: str,
     images: Sequence[SourceFile],
@@ -109,10 +106,10 @@ def subject_map(
     runs = tuple(tree.path(_RUN_MAPS[stat], run_entities(entities, image)) for image in images)
     runs = runs if keeps_runs(images, context.options) else ()
     path, mask = tree.path(_MAPS[stat], entities), tree.path(outputs.MASK, entities)
-    return SubjectMap(entities, path, stat, mask, runs, residuals)
+    return SubjectMap(entities, path, stat, mask, anatomy, runs, residuals)
 
 
-def import_maps(maps: ImportedMaps, context: Context) -> SubjectMap:
+def import_maps(maps: ImportedMaps, anatomy: SubjectAnatomy, context: Context) -> SubjectMap:
     """Copy another program's maps into the tree, cleaned, with their runs combined."""
     stat = "z" if "z" in maps.files else "effect"
     step = context.step("import", maps.entities, maps.sources)
@@ -125,20 +122,24 @@ def import_maps(maps: ImportedMaps, context: Context) -> SubjectMap:
             values = {name: [volume[mask] for volume in each] for name, each in volumes.items()}
             units = maps.files.get("effect", maps.files[stat])[0].metadata.get("Units", "arbitrary")
             step.metadata.update(Origin="imported", Units=units)
-            step.summary["pooling"] = "precision"
-            step.summary["runs_used"] = [file.path.name for file in maps.files[stat]]
+            used = [file.path.name for file in maps.files[stat]]
+            step.summarise(outputs.MapSummary(domain.size, used, pooling="precision"))
             write_maps(step, pool_maps(values), domain)
         if needs_runs:
             write_runs(runs, stat, maps.files[stat], values[stat], domain)
-    return subject_map(context, maps.entities, stat, maps.files[stat])
+    return subject_map(context, anatomy, maps.entities, stat, maps.files[stat])
+
+
+def write_anatomy(maps: Sequence[SubjectMap], context: Context) -> None:
+    """Write the underlay and the lesion, once for each session and space."""
+    for each in {frozenset(scan_entities(m.entities).items()): m for m in maps}.values():
+        each.anatomy.write_images(each.entities, each.mask, context)
 
 
 def write_regional_means(maps: Sequence[SubjectMap], context: Context) -> None:
     """Tabulate the mean effect and z in each region."""
-    known: dict[tuple[str | None, str, bytes], Regions] = {}
     for item in maps:
-        atlas, space = atlas_for(item.entities, context.options), template_name(item.entities)
-        found = find_atlas(atlas, space)
+        found = item.anatomy.atlas
         paths = {stat: context.tree.path(_MAPS[stat], item.entities) for stat in ("effect", "z")}
         paths = {stat: path for stat, path in paths.items() if path.exists()}
         sources = [*paths.values(), item.mask, *(found.files if found else ())]
@@ -146,12 +147,10 @@ def write_regional_means(maps: Sequence[SubjectMap], context: Context) -> None:
         if step.is_current():
             continue
         with step:
-            domain = item.read()[1]
-            key = (space, str(domain.grid), np.packbits(domain.mask).tobytes())
-            if key not in known:
-                known[key] = load_regions(atlas, domain, space)
+            domain = read_domain(item.mask)
             values = {stat: read_values(path, domain) for stat, path in paths.items()}
-            step.write_table(outputs.REGIONS, _regional_table(known[key], values))
+            regions = item.anatomy.on(domain).regions
+            step.write_table(outputs.REGIONS, _regional_table(regions, values))
 
 
 def _regional_table(regions: Regions, values: Mapping[str, np.ndarray]) -> pd.DataFrame:

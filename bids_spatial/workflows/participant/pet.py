@@ -11,11 +11,13 @@ from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, voxel_grid
 from bids_spatial.dataset.layout.pairing import Companions
+from bids_spatial.derivatives.outputs.first_level import MapSummary
 from bids_spatial.entities import Entities, format_entities
 from bids_spatial.errors import collect_warnings
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.options import Options
+from bids_spatial.workflows.participant.anatomy import SubjectAnatomy
 from bids_spatial.workflows.participant.maps import SubjectMap, subject_map, write_maps, write_runs
 from bids_spatial.workflows.runtime.checks import Checks
 from bids_spatial.workflows.runtime.context import Context
@@ -69,7 +71,7 @@ def compare_scans(scans: Sequence[PetScan]) -> list[str]:
     return [*map(str, checks.problems), *checks.notes]
 
 
-def reduce_pet(scan: PetScan, context: Context) -> SubjectMap:
+def reduce_pet(scan: PetScan, anatomy: SubjectAnatomy, context: Context) -> SubjectMap:
     """Write the mean uptake of the scan's runs as its effect map."""
     options = context.options.pet
     files = (path for run in scan.images for path in (run.path, *run.read_with, run.mask))
@@ -85,11 +87,11 @@ def reduce_pet(scan: PetScan, context: Context) -> SubjectMap:
             volume, grid = pet.read_uptake(scan.images, options)
             domain = Volume(np.isfinite(volume), grid)
             step.metadata.update(Origin="pet", Units=units, SecondsAfterInjection=scan.spans)
-            step.summary["spans"] = scan.spans
+            step.summarise(MapSummary(domain.size, spans=scan.spans))
             write_maps(step, {"effect": volume[domain.mask]}, domain)
         if needs_runs:
             with collect_warnings():  # the scan has given them already
                 each = [pet.read_uptake([run], options) for run in scan.images]
             maps = [own.resample(values, grid)[domain.mask] for values, own in each]
             write_runs(runs, "effect", scan.images, maps, domain)
-    return subject_map(context, scan.entities, "effect", scan.images)
+    return subject_map(context, anatomy, scan.entities, "effect", scan.images)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_spatial.dataset.first_level.runs import Run, Scan, scan_domain
 from bids_spatial.derivatives import Step
+from bids_spatial.derivatives.outputs.first_level import RestingRun, RestSummary
 from bids_spatial.derivatives.outputs.networks import (
     REST_COMPONENTS,
     REST_FORMAT,
@@ -15,8 +16,9 @@ from bids_spatial.derivatives.outputs.networks import (
 )
 from bids_spatial.entities import without
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import NIFTI
-from bids_spatial.geometry.surface import AnyGrid, ImageDomain
+from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.models.glm.design import build_design
 from bids_spatial.models.networks.cleaning import clean, pack
 from bids_spatial.models.networks.ica import RunningBasis, leading_components
@@ -50,9 +52,10 @@ def reduce(scan: Scan, context: Context) -> None:
         domain = scan_domain(scan)
         usable = np.ones(domain.size, bool)
         basis = RunningBasis(domain.size, options.networks.rest_components)
-        step.summary["runs"], names = [], []
+        runs, names = [], []
         for run in scan.runs:
-            path, own, components = _reduce_run(step, scan, run, domain, options)
+            path, summary, own, components = _reduce_run(step, scan, run, domain, options)
+            runs.append(summary)
             names.append(path.name)
             usable &= own
             basis.add(components)
@@ -66,11 +69,9 @@ def reduce(scan: Scan, context: Context) -> None:
         }
         step.note_orientation(scan.grid)
         step.write_arrays(REST_COMPONENTS, arrays)
-        volumes = sum(run["volumes_used"] for run in step.summary["runs"])
-        variance = np.sum(basis.components**2, dtype=float) / (volumes * usable.sum())
-        step.summary.update(
-            voxels=usable.sum(), components=len(basis.components), variance_kept=variance
-        )
+        volumes, voxels = sum(each.volumes_used for each in runs), int(usable.sum())
+        variance = float(np.sum(basis.components**2, dtype=float)) / (volumes * voxels)
+        step.summarise(RestSummary(runs, voxels, len(basis.components), variance))
 
 
 def _grid_arrays(grid: AnyGrid) -> dict[str, Any]:
@@ -79,9 +80,9 @@ def _grid_arrays(grid: AnyGrid) -> dict[str, Any]:
 
 
 def _reduce_run(
-    step: Step, scan: Scan, run: Run, domain: ImageDomain, options: Options
-) -> tuple[Path, np.ndarray, np.ndarray]:
-    """Write a cleaned run. Give its path, its (voxels,) usable voxels and its components."""
+    step: Step, scan: Scan, run: Run, domain: Domain, options: Options
+) -> tuple[Path, RestingRun, np.ndarray, np.ndarray]:
+    """Write a cleaned run. Give its path, its summary, its usable voxels and its components."""
     confounds = run.confounds
     cutoff = 0 if confounds.has_drift else high_pass(options.first_level, None)
     try:
@@ -112,12 +113,5 @@ def _reduce_run(
     }
     entities = without(run.image.entities, "desc") | dict(scan.entities)
     path = step.write_arrays(REST_SERIES, arrays, entities=entities, sources=run.sources)
-    step.summary["runs"].append(
-        {
-            "name": run.image.path.name,
-            "volumes": run.header.volumes,
-            "volumes_used": len(steps),
-            "regressors": design.names,
-        }
-    )
-    return path, usable, components
+    summary = RestingRun(run.image.path.name, run.header.volumes, len(steps), design.names)
+    return path, summary, usable, components

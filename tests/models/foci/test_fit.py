@@ -83,7 +83,9 @@ def test_the_tables_describe_a_known_bell():
     assert focus["probability"] > 0.99
     assert 2 * np.hypot(focus["i"] - 15, focus["j"] - 8) <= focus["credible_radius"] < 4
     assert focus["magnitude_lower"] < 20 * truth.sum() < focus["magnitude_upper"]
-    assert fit._estimate.parent[15, 8, 0] == fit.negative[15, 8, 0] == 1
+    assert (
+        fit._estimate.domain.unmask(fit._estimate.parent)[15, 8, 0] == fit.negative[15, 8, 0] == 1
+    )
     empty, active = fit.regions.set_index("region").loc[[5, 9]].itertuples()
     assert active.mean == pytest.approx(fit.mean[regions == 9].mean(), rel=1e-4)
     assert active.p_negative > 0.99 and empty.p_negative < 0.2

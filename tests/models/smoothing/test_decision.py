@@ -1,18 +1,20 @@
+import nibabel as nib
 import numpy as np
 import pytest
 
 import bids_spatial as bs
+from bids_spatial import classify
+from bids_spatial.api.masker import Masker
 from bids_spatial.errors import AnalysisWarning
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.smoothing import SmoothFit
-from bids_spatial.models.smoothing.decision import approximate_tests, classify
 from tests.support.phantoms import ball_phantom, noise_phantom, widespread_phantom
 
 
 def unsmoothed(values):
-    volume = np.reshape(values, (-1, 1, 1)).astype(float)
-    ones = np.ones(volume.shape)
-    return SmoothFit("none", Volume.from_mask(ones), volume, volume, ones)
+    values, domain = np.array(values, float), Volume.from_mask(np.ones((len(values), 1, 1)))
+    estimate = SmoothFit("none", domain, values, values, np.ones(len(values)))
+    return bs.SmoothFit(estimate, _masker=Masker(domain))
 
 
 def test_published_rule_is_a_fifth_of_the_largest_score():
@@ -25,14 +27,10 @@ def test_published_rule_is_a_fifth_of_the_largest_score():
 
 def test_the_calibrated_classes_contain_the_activation_map_whatever_the_losses():
     phantom = ball_phantom(0, shape=(20, 20, 12))
-    fit = bs.smooth(
-        phantom.truth / 2 + noise_phantom(5, 0, (20, 20, 12)).z,
-        phantom.mask,
-        "gaussian",
-        voxel_size=3,
-    )._estimate.flat
-    tests = approximate_tests(fit)
-    found = tests.classes(0.02)
+    z = phantom.truth / 2 + noise_phantom(5, 0, (20, 20, 12)).z
+    fit = bs.smooth(z, phantom.mask, "gaussian", voxel_size=3)
+    tests = bs.detect_activation(nib.Nifti1Image(z, np.diag([3, 3, 3, 1])), mask=phantom.mask)
+    found = tests.to_image(tests.classes(0.02)).get_fdata()
     strict, cautious = (classify(fit, k1=k1, tests=tests, fdr=0.02) for k1 in (0, 200))
     assert found.any() and np.array_equal(strict, found)
     assert np.array_equal(cautious[found > 0], found[found > 0])

@@ -1,6 +1,8 @@
 """Names, the underlay, the lesion, laterality and agreement between runs, through the command."""
 
 import json
+import re
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -109,6 +111,34 @@ def test_a_tilted_native_head_takes_names_and_midline_from_its_segmentation(tmp_
     assert not any(func.glob("*_desc-lesion_mask.*"))
     assert table(tmp_path, "activation_clusters")["lesion_distance_mm"].isna().all()
     assert lesion.name in next(func.glob("*_stat-anatomy_statmap.json")).read_text()
+
+
+@pytest.mark.parametrize("withdrawn", [False, True])
+def test_old_distances_are_kept_but_never_shown_beside_a_new_lesion(tmp_path, capsys, withdrawn):
+    (first,) = study(tmp_path).glob("sub-01/func/*")
+    shutil.copy(first, first.with_name(first.name.replace("contrast-a", "contrast-b")))
+    lesion = ["--lesion-mask", save(tmp_path / "lesion.nii.gz", ball([-20, -20, 10], 6))]
+    smoother = ["--smoother", "gaussian"]
+    command = [tmp_path / "in", tmp_path / "out", "participant", "--nprocs", "1", *smoother]
+    assert main([*command, *lesion]) == 0
+    page, func = tmp_path / "out/sub-01.html", tmp_path / "out/sub-01/func"
+    tables = {path: path.read_bytes() for path in func.glob("*contrast-b*_clusters.tsv")}
+    assert len(tables) == 2 and "out of date" not in text_of(page)
+    assert text_of(page).count("From lesion") == 5  # two tables for each map, and the overview
+    (old,) = set(re.findall(r"within [\d.]+ mm of the lesion", text_of(page)))
+
+    save(lesion[1], ball([-35, -20, 10], 6))
+    lesion = [] if withdrawn else lesion
+    capsys.readouterr()
+    assert main([*command, "--contrast", "a", *lesion]) == 0
+    text = text_of(page)
+    assert old not in text and "out of date" in text and "out of date" in capsys.readouterr().err
+    assert text.count("From lesion") == (0 if withdrawn else 3)
+    assert all(path.read_bytes() == content for path, content in tables.items())
+
+    assert main([*command, *lesion]) == 0
+    assert "out of date" not in text_of(page)
+    assert text_of(page).count("From lesion") == (0 if withdrawn else 5)
 
 
 def test_without_a_midline_the_report_says_why_and_runs_are_compared(tmp_path):

@@ -38,11 +38,7 @@ class FociFit(SmoothFit):
     positive, negative, parent : maps of the probability that the activation is above zero, that
         it is below, and that the voxel lies in a parent bell
     mcse : map of the Monte Carlo error of ``mean``
-    counts : for each ``count`` of foci, its ``prior`` and ``posterior`` probability
-    foci : a row for each focus, with its ``probability`` of existing and, given that it does,
-        its mean voxel ``i``, ``j``, ``k``, the 95% ``credible_radius`` about that in mm, and its
-        integrated ``magnitude``, in the map's units times mm^3
-    regions : the posterior of each region's mean activation, where regions were given
+    counts, foci, regions : the tables that the public `bids_spatial.FociFit` describes
     acceptance : the share of each move's proposals that were accepted after the warm-up
     noise, shapes, height_sd : as fitted, or filled in by default
     """

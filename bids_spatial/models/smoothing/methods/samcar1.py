@@ -4,8 +4,6 @@ Its prior is IW(I, maps), in noise units. Left free, the noise variance collapse
 the model barely smooths.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bids_spatial.models.mcmc import Conditional, Schedule
@@ -28,9 +26,7 @@ def fit(problem: Problem, *, noise_variance: float | None = None) -> SmoothFit:
     """
     scaled = Scaled.of(problem)
     noise = scaled.variance("noise_variance", noise_variance)
-    posterior = problem.sample(lambda rng: _Chain(scaled, noise, rng), SCHEDULE, TARGETS)
-    local = scaled.restore(posterior["local_correlation"].mean)
-    return replace(scaled.result(posterior), maps={"correlation": local})
+    return scaled.result(problem.sample(lambda rng: _Chain(scaled, noise, rng), SCHEDULE, TARGETS))
 
 
 class _Chain:

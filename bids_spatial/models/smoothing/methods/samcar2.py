@@ -5,8 +5,6 @@ noise variance is c_i sigma_i^2, with c = (1 - p) / p. The maps' mean and contra
 covariances diagonal.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bids_spatial.models.mcmc import Schedule
@@ -30,9 +28,7 @@ TARGETS = {"mean": MAP_ACCURACY, "local_correlation": LOOSE_ACCURACY}
 def fit(problem: Problem) -> SmoothFit:
     """Fit SAMCAR II. Its local correlation is rho_i, which is conditional on the neighbours."""
     scaled = Scaled.of(problem)
-    posterior = problem.sample(lambda rng: _Chain(scaled, rng), SCHEDULE, TARGETS)
-    local = scaled.restore(posterior["local_correlation"].mean)
-    return replace(scaled.result(posterior), maps={"correlation": local})
+    return scaled.result(problem.sample(lambda rng: _Chain(scaled, rng), SCHEDULE, TARGETS))
 
 
 class _Chain:

@@ -4,8 +4,6 @@ An edge's covariance is sigma_i sigma_j times a matrix of equal correlations rho
 mean and contrasts are its eigenvectors, so they are smoothed as independent channels.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bids_spatial.models.mcmc import Schedule
@@ -30,9 +28,7 @@ def fit(problem: Problem, *, noise_variance: float | None = None) -> SmoothFit:
     """Fit SAMCAR III. Its local correlation is rho_i rho_j, averaged over the voxel's edges."""
     scaled = Scaled.of(problem)
     noise = scaled.variance("noise_variance", noise_variance)
-    posterior = problem.sample(lambda rng: _Chain(scaled, noise, rng), SCHEDULE, TARGETS)
-    local = scaled.restore(posterior["local_correlation"].mean)
-    return replace(scaled.result(posterior), maps={"correlation": local})
+    return scaled.result(problem.sample(lambda rng: _Chain(scaled, noise, rng), SCHEDULE, TARGETS))
 
 
 class _Chain:

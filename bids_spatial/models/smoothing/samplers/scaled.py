@@ -56,7 +56,7 @@ class Scaled:
         return self._single.from_sweep_order(values, isolated)
 
     def result(self, posterior: Posterior, units: Mapping[str, float] | None = None) -> SmoothFit:
-        """Wrap a posterior of ``mean`` and perhaps ``weight`` and ``pooled``.
+        """Wrap the ``mean``, and any ``weight``, ``pooled`` and ``local_correlation``.
 
         A lone voxel keeps its value. Scalars named ``*_variance`` are taken to be in squared noise
         units, unless ``units`` has their factor.
@@ -75,6 +75,9 @@ class Scaled:
         fit = wrap(self.problem, self.level, "mean", noise)
         if "weight" in posterior.estimates:
             fit = replace(fit, weight=self.problem.from_sweep_order(posterior["weight"].mean, 1.0))
+        if "local_correlation" in posterior.estimates:
+            local = self.restore(posterior["local_correlation"].mean)
+            fit = replace(fit, maps={"correlation": local})
         if "pooled" not in posterior.estimates:
             return fit
         pooled = wrap(self._single, self.level.mean(), "pooled", noise / np.sqrt(len(self.level)))

@@ -48,18 +48,6 @@ def neighbour_mean(
 
 
 @compiled
-def edge_squares(values: np.ndarray, mean: np.ndarray, degree: np.ndarray) -> float:
-    """Give a block's share of the sum over edges of squared differences, x'(D - W)x.
-
-    That is w x (x - 2 m), where w m is the sum over the neighbours of earlier colours.
-    """
-    total = 0.0
-    for i in range(len(values)):
-        total += np.float64(degree[i] * values[i]) * (values[i] - 2.0 * mean[i])
-    return total
-
-
-@compiled
 def update_log_variance(
     log_variance: np.ndarray,
     prior_mean: np.ndarray,

@@ -34,10 +34,8 @@ def extra_blocks(smoothed: Smoothed) -> Iterator[Block]:
 
 def plain_blocks(smoothed: Smoothed) -> Iterator[Block]:
     """Show the scalar parameters, and each further table and map with its sidecar's words."""
-    parameters = smoothed.result.summary.get("parameters") or {}
-    scalars = {name: v for name, v in parameters.items() if isinstance(v, int | float)}
-    if scalars:
-        yield Facts({f"Estimated {name}": words.number(v) for name, v in scalars.items()})
+    if parameters := smoothed.summary.parameters:
+        yield Facts({f"Estimated {name}": words.number(v) for name, v in parameters.items()})
     usual = {smoothed.path(output) for output in _USUAL}
     for path in smoothed.result.files():
         entities, suffix, extension = parse_name(path.name)

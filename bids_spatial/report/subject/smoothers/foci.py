@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ def blocks(smoothed: Smoothed) -> Iterator[Block]:
     """Give the count, the foci, the probability maps and the regions."""
     result = smoothed.result
     foci = result.table(outputs.FOCI)
-    yield _finding(result.summary["count"], foci)
+    yield _finding(result.record.summary_as(outputs.FociSummary).count, foci)
     yield Figure(
         "How many foci, and where",
         "The bars are the posterior of the number of foci, and the line is its prior. Bars that "
@@ -47,13 +46,13 @@ def blocks(smoothed: Smoothed) -> Iterator[Block]:
     yield Section("Regions, prior, noise and moves", _details(smoothed), folded=True)
 
 
-def _finding(count: dict[str, Any], foci: pd.DataFrame) -> Finding:
-    if count["none"] > _LIKELY:
-        chance = words.percent(count["none"])
+def _finding(count: outputs.CountSummary, foci: pd.DataFrame) -> Finding:
+    if count.none > _LIKELY:
+        chance = words.percent(count.none)
         return Finding(f"The foci model favours no focus, with a probability of {chance}.")
     text = (
-        f"The most probable number of foci is {count['mode']} "
-        f"(95% interval {count['lower']} to {count['upper']})."
+        f"The most probable number of foci is {count.mode} "
+        f"(95% interval {count.lower} to {count.upper})."
     )
     likely = foci[foci["probability"] > _LIKELY]
     if likely.empty:
@@ -101,8 +100,8 @@ def _foci_table(smoothed: Smoothed, foci: pd.DataFrame) -> Table:
 
 
 def _details(smoothed: Smoothed) -> Iterator[Block]:
-    summary = smoothed.result.summary
-    shapes, noise = summary["shapes"], summary["noise"]
+    summary = smoothed.result.record.summary_as(outputs.FociSummary)
+    shapes, noise = summary.shapes, summary.noise
     yield Table(
         "Mean activation of each region",
         "The largest first, with 95% credible limits. A region that no kernel reaches has a mean "
@@ -119,14 +118,14 @@ def _details(smoothed: Smoothed) -> Iterator[Block]:
             "Main kernel radii (mm)": _numbers(shapes["radius"]),
             "Daughter radii (mm)": _numbers(shapes["daughter_radius"]),
             "Separation (mm)": words.number(shapes["separation"]),
-            "Upper limit on foci": f"{summary['max_count']}",
-            "Noise fitted to": f"the {noise['source']}",
-            "Median noise sd": words.number(noise["median_sd"]),
-            "Neighbour correlations": _numbers(noise["correlation"]),
-            "Interactions (tau)": _numbers(noise["interaction"]),
+            "Upper limit on foci": f"{summary.max_count}",
+            "Noise fitted to": f"the {noise.source}",
+            "Median noise sd": words.number(noise.median_sd),
+            "Neighbour correlations": _numbers(noise.correlation),
+            "Interactions (tau)": _numbers(noise.interaction),
         }
     )
-    rates = [(_MOVES[move], rate) for move, rate in summary["acceptance"].items()]
+    rates = [(_MOVES[move], rate) for move, rate in summary.acceptance.items()]
     yield Table(
         "Acceptance rates",
         "The share of each move's proposals that the sampler took.",
@@ -135,5 +134,5 @@ def _details(smoothed: Smoothed) -> Iterator[Block]:
     )
 
 
-def _numbers(values: list[float]) -> str:
+def _numbers(values: list[float | None]) -> str:
     return ", ".join(map(words.number, values))

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from bids_spatial.dataset.first_level.confounds import select_confounds
-from bids_spatial.dataset.first_level.contrasts import Contrast, FContrast
+from bids_spatial.dataset.first_level.contrasts import AnyContrast, Contrast, FContrast
 from bids_spatial.dataset.first_level.events import (
     Predictors,
     checked_events,
@@ -53,6 +55,25 @@ class BoldPlan:
     voxels: int
     contrasts: tuple[Contrast, ...] = ()
     f_contrasts: tuple[FContrast, ...] = ()
+
+    def estimating(self, contrast: AnyContrast) -> list[tuple[Run, RunDesign, np.ndarray]]:
+        """List the runs that can estimate a contrast, with their designs and its weights there."""
+        pairs = zip(self.scan.runs, self.designs, strict=True)
+        found = ((run, design, weights_in(design, contrast)) for run, design in pairs)
+        return [(run, design, weights) for run, design, weights in found if weights is not None]
+
+    def run_names(self, contrast: AnyContrast) -> tuple[list[str], list[str]]:
+        """Name the runs that a contrast uses, and those that it leaves out."""
+        used = [run for run, *_ in self.estimating(contrast)]
+        left_out = [run.image.path.name for run in self.scan.runs if run not in used]
+        return [run.image.path.name for run in used], left_out
+
+
+def weights_in(design: RunDesign, contrast: AnyContrast) -> np.ndarray | None:
+    """Give a t contrast as (columns,), an F contrast as (rows, columns), or else None."""
+    if isinstance(contrast, FContrast):
+        return design.rows(contrast.rows)
+    return design.vector(contrast.weights)
 
 
 @dataclass

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bids_spatial.dataset.first_level.contrasts import (
+    AnyContrast,
     Contrast,
     FContrast,
     UnknownConditionError,
@@ -17,13 +18,10 @@ from bids_spatial.dataset.first_level.stats_model import StatsModel
 from bids_spatial.dataset.first_level.transformations import matches
 from bids_spatial.entities import format_entities, natural_key
 from bids_spatial.errors import BadDataError
-from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.efficiency import CAUSES, design_variances
 from bids_spatial.options.first_level import FirstLevelOptions
 from bids_spatial.workflows.participant.plan.bold import BoldPlan
 from bids_spatial.workflows.runtime.checks import Checks
-
-AnyContrast = Contrast | FContrast
 
 _MAX_INFLATION = 5  # of a scan's variance: the usual limit for a variance inflation factor
 _MAX_RUN_INFLATION = 25  # of one run's, whose z is then a fifth of what its events could give
@@ -90,11 +88,7 @@ def with_contrasts(
     checks.lines.append(f"{name}: conditions {', '.join(plan.conditions) or 'unknown'}")
     kept, notes = [], []
     for contrast in contrasts:
-        lacking = [
-            run.image.path.name
-            for run, design in zip(plan.scan.runs, plan.designs, strict=True)
-            if _rows(contrast, design) is None
-        ]
+        lacking = plan.run_names(contrast)[1]
         if plan.designs and len(lacking) == len(plan.designs):
             if asked_for or contrast.columns <= set(plan.conditions):
                 notes.append(f"{name} has no run with all the conditions of {contrast.label}.")
@@ -116,20 +110,12 @@ def with_contrasts(
     )
 
 
-def _rows(contrast: AnyContrast, design: RunDesign) -> np.ndarray | None:
-    if isinstance(contrast, FContrast):
-        return design.rows(contrast.rows)
-    vector = design.vector(contrast.weights)
-    return None if vector is None else vector[None]
-
-
 def _imprecision(contrast: AnyContrast, plan: BoldPlan) -> list[str]:
     """Name the scan if it estimates the contrast poorly, or else any run that barely does."""
     runs = {
         run.image.path.name: variances
-        for run, design in zip(plan.scan.runs, plan.designs, strict=True)
-        if (rows := _rows(contrast, design)) is not None
-        and (variances := design_variances(design, rows)) is not None
+        for run, design, weights in plan.estimating(contrast)
+        if (variances := design_variances(design, np.atleast_2d(weights))) is not None
     }
     poor = {name: each for name, each in runs.items() if each[-1] > _MAX_RUN_INFLATION * each[0]}
     if runs:

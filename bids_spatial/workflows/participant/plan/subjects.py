@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -28,7 +28,7 @@ from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.options import Options
 from bids_spatial.options.fields import flag_name
 from bids_spatial.options.first_level import FirstLevelOptions
-from bids_spatial.workflows.participant.maps import atlas_for
+from bids_spatial.workflows.participant.anatomy import SubjectAnatomy, atlas_for
 from bids_spatial.workflows.participant.pet import PetScan, compare_scans, plan_pet
 from bids_spatial.workflows.participant.plan.bold import BoldPlan, plan_bold
 from bids_spatial.workflows.participant.plan.contrasts import (
@@ -67,9 +67,14 @@ class SubjectPlan:
     pet: list[PetScan] = field(default_factory=list)
     structural: dict[tuple[str | None, ...], Structural] = field(default_factory=dict)
 
-    def structural_of(self, entities: Entities) -> Structural:
-        """Give the structural images that go with a scan or a map."""
-        return self.structural.get(_session_and_space(entities), Structural())
+    def anatomies(self, options: Options) -> Callable[[Entities], SubjectAnatomy]:
+        """Give a way to find the anatomy of a scan, which those of one session and space share."""
+        shared = {
+            key: SubjectAnatomy(entities, self.structural[key], options)
+            for entities, _ in self.grids
+            for key in [_session_and_space(entities)]
+        }
+        return lambda entities: shared[_session_and_space(entities)]
 
     @property
     def grids(self) -> Iterator[tuple[Entities, AnyGrid]]:

@@ -13,7 +13,8 @@ from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import smoothing as outputs
 from bids_spatial.entities import Entities, format_entities, parse_name, without
 from bids_spatial.errors import BadDataError, collect_warnings, warn
-from bids_spatial.geometry.surface import ImageDomain, domain_of
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.smoothing import SmoothFit
 from bids_spatial.models.smoothing.problem import correlate
 from bids_spatial.options.smoothing import SmoothingOptions
@@ -67,20 +68,22 @@ def smooth_group(method: str, maps: Sequence[SubjectMap], context: Context) -> N
         if has_one_map and over != "runs":
             warn(_ONE_MAP.format(method, over))
     members = [without(parse_name(path.name)[0], "stat", "desc") for path in paths]
+    names = _short_names(members)
     for index, (step, source) in enumerate(zip(steps, maps, strict=True)):
         with step:
             for note in notes:
                 step.warn(note)
-            _write_correlations(step, fit, _short_names(members))
+            _write_correlations(step, fit, names)
             own = _pooled(fit, source.stat) if over == "runs" else fit.single(index)
-            write_fit(step, replace(own, maps=fit.maps), source, options)
+            write_fit(step, replace(own, maps=fit.maps), source, options, joint=names)
             # A model with one common map has nothing to add about single runs.
             if over == "runs" and not has_one_map:
                 for run, entities in enumerate(members):
-                    write_run(step, fit.single(run), {**source.entities, **entities}, options)
+                    part = replace(source, entities={**source.entities, **entities})
+                    write_run(step, fit.single(run), part, options)
 
 
-def _read(paths: Sequence[Path], masks: Sequence[Path]) -> tuple[np.ndarray, ImageDomain]:
+def _read(paths: Sequence[Path], masks: Sequence[Path]) -> tuple[np.ndarray, Domain]:
     volumes, grids = zip(*map(read_volume, paths), strict=True)
     for path, grid in zip(paths, grids, strict=True):
         if not grid.matches(grids[0]):
@@ -112,6 +115,6 @@ def _write_correlations(step: Step, fit: SmoothFit, names: Sequence[str]) -> Non
     before, after = correlate(fit.data), correlate(fit.mean)
     pairs = combinations(range(len(names)), 2)
     rows = [(names[a], names[b], before[a, b], after[a, b]) for a, b in pairs]
-    step.summary["joint"] = step.metadata["JointMaps"] = list(names)
+    step.metadata["JointMaps"] = list(names)
     table = pd.DataFrame(rows, columns=list(outputs.CORRELATIONS.columns))
     step.write_table(outputs.CORRELATIONS.with_desc(fit.method), table)

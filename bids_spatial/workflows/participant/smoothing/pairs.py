@@ -40,9 +40,9 @@ def smooth_group(method: str, maps: Sequence[SubjectMap], context: Context) -> N
         return
     with step:
         values, mask, grid = read_pair(coarse.path, coarse.mask, fine.path, fine.mask)
-        step.summary["coarse"] = step.metadata["CoarseMap"] = coarse.path.name
+        step.metadata["CoarseMap"] = coarse.path.name
         fit = fit_maps(step, values[:, mask], Volume(mask, grid), context)
-        write_fit(step, fit, fine, context.options)
+        write_fit(step, fit, fine, context.options, coarse=coarse.path.name)
 
 
 def _coarse_and_fine(maps: Sequence[SubjectMap], label: str | None) -> Sequence[SubjectMap]:

@@ -1,108 +1,95 @@
 """Write a smoothed map with its classes, clusters and traces."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.decision import Decision, decision_of
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import smoothing as outputs
-from bids_spatial.entities import Entities
-from bids_spatial.geometry.surface import ImageDomain
 from bids_spatial.inference.activation import Activation
-from bids_spatial.models.smoothing import Decision, SmoothFit, decide
+from bids_spatial.models.smoothing import SmoothFit
 from bids_spatial.models.smoothing.decision import ACTIVATED, DEACTIVATED, approximate_tests
 from bids_spatial.options import Options
-from bids_spatial.workflows.participant.activation import class_table, cluster_table, read_tests
+from bids_spatial.workflows.participant.activation import read_tests, write_classes
 from bids_spatial.workflows.participant.maps import SubjectMap
 
 _COMPARISON_FWHM = 6.0  # mm, the usual kernel
 _MAX_DRAWS = 500
 
 
-def write_fit(step: Step, fit: SmoothFit, source: SubjectMap, options: Options) -> None:
-    """Write everything about one smoothed map."""
-    convergence = fit.convergence.as_metadata() if fit.convergence else None
+def write_fit(
+    step: Step, fit: SmoothFit, source: SubjectMap, options: Options, **partners: Any
+) -> None:
+    """Write everything about one smoothed map. ``partners`` name the maps fitted with it."""
+    convergence, domain = fit.convergence.as_metadata() if fit.convergence else None, fit.domain
     step.metadata |= {"SmoothedStatistic": source.stat, "Convergence": convergence}
-    step.summary |= {
-        "stat": source.stat,
-        "voxels": fit.domain.size,
-        "convergence": convergence,
-        "parameters": fit.parameters,
-    }
+    facts = source.stat, domain.size, convergence, fit.parameters
+    step.summarise(outputs.SmoothingSummary(*facts, **partners))
     maps = {
         outputs.MEAN: fit.mean,
         outputs.SD: fit.sd,
         outputs.WEIGHT: fit.weight,
         outputs.SCORE: fit.score,
-        outputs.COMPARISON: fit.domain.smooth(fit.data, _COMPARISON_FWHM),
+        outputs.COMPARISON: domain.smooth(fit.data, _COMPARISON_FWHM),
         **{outputs.FURTHER_MAPS[name]: values for name, values in fit.maps.items()},
     }
     for output, values in maps.items():
         if values is not None:
-            step.write_map(output.with_desc(fit.method), values, _domain(fit))
+            step.write_map(output.with_desc(fit.method), values, domain)
     if fit.traces:
         step.write_table(outputs.TRACES.with_desc(fit.method), _trace_table(fit))
-    if source.entities.get("datatype") != "pet":
+    if not source.is_pet:
         _write_decisions(step, fit, source, options)
 
 
-def write_run(step: Step, fit: SmoothFit, entities: Entities, options: Options) -> None:
+def write_run(step: Step, fit: SmoothFit, run: SubjectMap, options: Options) -> None:
     """Write one run's part of a joint fit."""
     desc = outputs.of_runs(fit.method)
     for output, values in ((outputs.MEAN, fit.mean), (outputs.SD, fit.sd)):
-        step.write_map(output.with_desc(desc), values, _domain(fit), entities=entities)
-    if entities.get("datatype") != "pet":
-        _write_classes(step, fit, approximate_tests(fit), desc, entities, options)
+        step.write_map(output.with_desc(desc), values, fit.domain, entities=run.entities)
+    if not run.is_pet:
+        _write_classes(step, fit, approximate_tests(fit), desc, run, options)
 
 
 def _write_classes(
-    step: Step, fit: SmoothFit, tests: Activation, desc: str, entities: Entities, options: Options
+    step: Step, fit: SmoothFit, tests: Activation, desc: str, source: SubjectMap, options: Options
 ) -> dict[str, Decision]:
-    settings = options.smoothing.with_prefix("loss") | options.smoothing.with_prefix("activation")
-    decisions = {rule: decide(fit, rule, tests=tests, **settings) for rule in outputs.RULES}
+    losses = options.smoothing.with_prefix("loss") | options.smoothing.with_prefix("activation")
+    domain, landmarks = fit.domain, source.anatomy.on(fit.domain)
+    decisions = {rule: decision_of(fit, rule, tests, landmarks, **losses) for rule in outputs.RULES}
     for rule, decision in decisions.items():
+        output, classes = outputs.classes(desc, rule), decision.classes[domain.mask]
         metadata = {"Rule": rule, "Decision": _figures(decision)}
-        output = outputs.classes(desc, rule)
-        step.write_map(
-            output,
-            decision.classes,
-            _domain(fit),
-            names=outputs.CLASS_NAMES,
-            entities=entities,
-            metadata=metadata,
-        )
-        step.write_table(outputs.classes(desc, rule, ".tsv"), class_table(), entities=entities)
+        write_classes(step, output, classes, domain, entities=source.entities, metadata=metadata)
     return decisions
 
 
 def _write_decisions(step: Step, fit: SmoothFit, source: SubjectMap, options: Options) -> None:
-    domain, entities = _domain(fit), source.entities
-    tests = read_tests(step.tree, entities, domain)
-    decisions = _write_classes(step, fit, tests, fit.method, entities, options)
-    step.summary["probability"] = "null" if fit.probability is None else "model"
-    step.summary["rules"] = {rule: _figures(decision) for rule, decision in decisions.items()}
-    classes, probability = decisions["calibrated"].classes, decisions["calibrated"].probability
-    step.write_map(outputs.PROBABILITY.with_desc(fit.method), probability, domain)
-    table, _ = cluster_table(
-        step, classes, fit.mean, probability, domain, source.structural, options
+    domain = fit.domain
+    tests = read_tests(step.tree, source.entities, domain)
+    decisions = _write_classes(step, fit, tests, fit.method, source, options)
+    probability, clusters = decisions["calibrated"].probability, decisions["calibrated"].clusters
+    step.write_map(outputs.PROBABILITY.with_desc(fit.method), probability[domain.mask], domain)
+    step.write_table(outputs.CLUSTERS.with_desc(fit.method), outputs.CLUSTERS.select(clusters))
+    summary = outputs.ClassesSummary(
+        rules={rule: _figures(decision) for rule, decision in decisions.items()},
+        probability="null" if fit.probability is None else "model",
+        named_by=source.anatomy.on(domain).naming.source,
     )
-    step.write_table(outputs.CLUSTERS.with_desc(fit.method), outputs.CLUSTERS.select(table))
+    step.summarise(summary)
 
 
-def _domain(fit: SmoothFit) -> ImageDomain:
-    return cast(ImageDomain, fit.domain)
-
-
-def _figures(decision: Decision) -> dict[str, Any]:
-    return {
-        "threshold": decision.threshold,
-        "activated": int(np.sum(decision.classes == ACTIVATED)),
-        "deactivated": int(np.sum(decision.classes == DEACTIVATED)),
-        "false_discovery_rate": decision.false_discovery_rate,
-        "false_negative_rate": decision.false_negative_rate,
-        "expected_misses": decision.expected_misses,
-    }
+def _figures(decision: Decision) -> outputs.RuleSummary:
+    return outputs.RuleSummary(
+        decision.threshold,
+        int(np.sum(decision.classes == ACTIVATED)),
+        int(np.sum(decision.classes == DEACTIVATED)),
+        decision.false_discovery_rate,
+        decision.false_negative_rate,
+        decision.expected_misses,
+    )
 
 
 def _trace_table(fit: SmoothFit) -> pd.DataFrame:

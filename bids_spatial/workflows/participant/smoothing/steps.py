@@ -14,7 +14,6 @@ from bids_spatial.models.smoothing import SmoothFit
 from bids_spatial.models.smoothing.fitting import has_setting, smooth_values
 from bids_spatial.options.smoothing import SmoothingOptions
 from bids_spatial.workflows.participant.activation import files_of_tests
-from bids_spatial.workflows.participant.anatomy import landmark_files
 from bids_spatial.workflows.participant.maps import SubjectMap
 from bids_spatial.workflows.runtime.context import Context
 
@@ -24,18 +23,19 @@ def prepare_step(
 ) -> Step:
     """Prepare the step that writes one map's results. ``inputs`` replace the map and its mask."""
     options = context.options
-    landmarks = landmark_files(source.entities, source.structural, options)
-    sources = [*(inputs or (source.path, source.mask)), *landmarks]
+    sources = [*(inputs or (source.path, source.mask)), *source.anatomy.files]
     own, losses = _model_settings(method, options.smoothing), options.smoothing.with_prefix("loss")
-    if source.entities.get("datatype") != "pet":
+    if not source.is_pet:
         sources += files_of_tests(context.tree, source.entities)
         settings |= options.smoothing.with_prefix("activation")
     return context.step(method, source.entities, sources, own | settings | losses)
 
 
-def fit_maps(step: Step, values: np.ndarray, domain: Domain, context: Context) -> SmoothFit:
-    """Run the step's smoother."""
-    settings = _model_settings(step.name, context.options.smoothing)
+def fit_maps(
+    step: Step, values: np.ndarray, domain: Domain, context: Context, **more: Any
+) -> SmoothFit:
+    """Run the step's smoother, with ``more`` settings than its flags give."""
+    settings = _model_settings(step.name, context.options.smoothing) | more
     with context.progress(f"{format_entities(step.entities)} {step.name}") as progress:
         try:
             return smooth_values(

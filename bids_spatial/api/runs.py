@@ -1,0 +1,213 @@
+"""One scan's runs: screen and fit each in turn, pool them, and test the pooled contrasts."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_spatial.derivatives.atomic import as_output_error
+from bids_spatial.entities import some
+from bids_spatial.errors import BadDataError, warn
+from bids_spatial.geometry.domain import Domain
+from bids_spatial.inference.activation import NULL_MAPS, Activation
+from bids_spatial.inference.omnibus import omnibus_q
+from bids_spatial.inference.pvalues import parametric_p, z_scores
+from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.inference.surrogates import MeasuredNull
+from bids_spatial.models.glm.artefacts import bad_volumes, dark_voxels
+from bids_spatial.models.glm.design import RunDesign
+from bids_spatial.models.glm.f_test import RunRows, f_test
+from bids_spatial.models.glm.fit import RunFit, fit_run
+from bids_spatial.models.glm.inference import FixedEffects
+from bids_spatial.models.laterality import NullSample
+
+logger = logging.getLogger(__name__)
+
+_USUAL_DARK = 0.001  # of the voxels; the rim of a good mask has fewer, and they are only logged
+
+scratch_folder = partial(TemporaryDirectory, prefix="bids-spatial-")
+
+
+class TestedMap(NamedTuple):
+    """An unsmoothed (elements,) map with its tests, and whatever else its fit left.
+
+    Attributes
+    ----------
+    nulls : some of the null maps, if they were measured from residuals
+    variance : (elements,) of the effect
+    runs : the map of each run
+    """
+
+    z: np.ndarray
+    tests: Activation
+    nulls: NullSample | None = None
+    variance: np.ndarray | None = None
+    runs: tuple[np.ndarray, ...] = ()
+
+    @property
+    def null(self) -> str:
+        """``measured`` from residuals, or ``approximate``, from the map alone."""
+        return "approximate" if self.nulls is None else "measured"
+
+
+class FTest(NamedTuple):
+    """The (elements,) maps of an F contrast, and the (rows, elements) estimates of its rows."""
+
+    f: np.ndarray
+    z: np.ndarray
+    q: np.ndarray
+    effects: np.ndarray
+    variances: np.ndarray
+    dof: tuple[int, int]
+
+
+class PooledRuns:
+    """Sums over the runs fitted so far, so that only one run is ever in memory.
+
+    Contrasts are known by their labels. Their null maps wait in ``folder``, as they can be large.
+    Results are for the elements of `domain`.
+    """
+
+    def __init__(self, loaded: Domain, folder: str, seed: int, *, keep_runs: bool) -> None:
+        self.loaded, self.valid = loaded, np.ones(loaded.size, bool)
+        self._folder, self._seed, self._keep_runs = Path(folder), seed, keep_runs
+        self._effects: dict[str, FixedEffects] = {}
+        self._run_z: dict[str, list[np.ndarray]] = {}
+        self._rows: dict[str, list[RunRows]] = {}
+        self._nulls: dict[str, MeasuredNull] = {}  # all but their maps
+
+    @cached_property
+    def domain(self) -> Domain:
+        """Once all runs are in: the ``loaded`` elements that were ``valid`` in every one."""
+        return self.loaded.subset(self.valid)
+
+    def add(
+        self,
+        name: Path | str,
+        series: np.ndarray,
+        design: RunDesign,
+        contrasts: Mapping[str, np.ndarray],
+        repetition_time: float,
+        *,
+        percent: bool,
+        noise_model: str = "arp",
+    ) -> RunFit:
+        """Fit a run as `fit_run` does, which **overwrites** ``series`` with the residuals.
+
+        A t contrast is (columns,) weights, and an F contrast (rows, columns).
+        """
+        matrix = np.vstack([np.empty((0, len(design.names))), *contrasts.values()])
+        given = series, design, matrix, self.loaded, repetition_time
+        try:
+            fit = fit_run(*given, percent=percent, noise_model=noise_model)
+        except BadDataError as error:
+            raise BadDataError(f"{name}: {error}.") from None
+        self.valid &= np.isfinite(fit.mean)
+        if not self.valid.any():
+            raise BadDataError(
+                f"{name} has no voxel in its mask that varies in every run. "
+                "Check that the mask belongs to it."
+            )
+        start = 0
+        for label, weights in contrasts.items():
+            count = len(np.atleast_2d(weights))
+            rows = start if weights.ndim == 1 else slice(start, start + count)
+            weight = self._add_estimate(label, fit, rows)
+            # Every run gets the same seed, so that runs of one design get the same surrogates.
+            rng = np.random.default_rng(self._seed)
+            self._add_null(label, fit.null(rows, max(NULL_MAPS, count), rng).weighted(weight))
+            start += count
+        return fit
+
+    def t_maps(self, label: str) -> tuple[dict[str, np.ndarray], float]:
+        """Give a t contrast's ``effect``, ``variance`` and ``z``, and its degrees of freedom."""
+        pooled = self._effects[label]
+        maps = {"effect": pooled.effect[0], "variance": pooled.variance[0], "z": pooled.z}
+        return {stat: values[self.valid] for stat, values in maps.items()}, pooled.dof
+
+    def t_test(self, label: str) -> TestedMap:
+        """Test a t contrast against its null maps."""
+        maps, null = self.t_maps(label)[0], self._null(label, self._effects[label].weight)
+        sample = NullSample.of(null.z)
+        tests = detect_with_residuals(maps["z"], null, self.domain)
+        runs = tuple(z[self.valid] for z in self._run_z.get(label, ()))
+        return TestedMap(maps["z"], tests, sample, maps["variance"], runs)
+
+    def f_test(self, label: str) -> FTest:
+        """Test an F contrast against its null maps."""
+        runs = self._rows[label]
+        f, effects, variances = f_test(runs, np.flatnonzero(self.valid))
+        dof = len(effects), sum(run.dof for run in runs)
+        null = self._null(label, np.sum([run.weight for run in runs], axis=0))
+        p = parametric_p(np.sqrt(f), *dof, side=0)
+        q = omnibus_q(p, null, *dof, np.random.default_rng(self._seed))
+        return FTest(f, z_scores(np.sqrt(f), *dof), q, effects, variances, dof)
+
+    def _add_estimate(self, label: str, fit: RunFit, rows: int | slice) -> np.ndarray:
+        """Keep one run's estimate of a contrast, and give its (elements,) precision."""
+        if isinstance(rows, slice):
+            self._rows.setdefault(label, []).append(RunRows.of(fit, rows))
+            return self._rows[label][-1].weight
+        estimate, earlier = fit.estimate(rows), self._effects.get(label)
+        self._effects[label] = earlier + estimate if earlier else estimate
+        if self._keep_runs:
+            self._run_z.setdefault(label, []).append(estimate.z.astype(np.float32))
+        return estimate.weight
+
+    def _add_null(self, label: str, null: MeasuredNull) -> None:
+        path = self._path(label)
+        if label in self._nulls:
+            np.add(null.maps, np.load(path, mmap_mode="r"), out=null.maps)
+            null = replace(null, products=null.products + self._nulls[label].products)
+        self._nulls[label] = replace(null, maps=np.empty(0))
+        with as_output_error(path):
+            np.save(path, null.maps)
+
+    def _null(self, label: str, weight: np.ndarray) -> MeasuredNull:
+        maps = np.load(self._path(label), mmap_mode="r")
+        return replace(self._nulls[label], maps=maps).pooled(weight, self.valid)
+
+    def _path(self, label: str) -> Path:
+        return self._folder / f"{label.encode().hex()[:200]}.npy"  # labels may differ only in case
+
+
+def screen_series(
+    path: Path, series: np.ndarray, design: RunDesign, domain: Domain, *, percent: bool
+) -> tuple[np.ndarray, RunDesign]:
+    """Take blank and spiking volumes out of (kept volumes, elements) values, and out of the design.
+
+    For ``percent`` scaling, elements too dark for it become zero. ``series`` is **overwritten**.
+    """
+    blank, spiking = bad_volumes(series)
+    if (bad := blank | spiking).any():
+        volumes = np.flatnonzero(design.keep)
+        kinds = {"blank": volumes[blank], "spiking": volumes[spiking]}
+        found = " and ".join(
+            f"{kind} volumes ({some(map(str, own), 8)})" for kind, own in kinds.items() if own.size
+        )
+        try:
+            if bad.mean() > 0.5:
+                raise BadDataError("they are most of the run")
+            design = design.without_volumes(np.isin(np.arange(len(design.keep)), volumes[bad]))
+        except BadDataError as error:
+            raise BadDataError(
+                f"{path} has {found}, and {error}. Preprocess it again, or leave it out with "
+                "--bids-filter-file."
+            ) from None
+        warn(f"{path.name} has {found}, counting from 0. They are left out.")
+        for row, source in enumerate(np.flatnonzero(~bad)):  # in place, to spare a second copy
+            series[row] = series[source]
+        series = series[: np.count_nonzero(~bad)]
+    if percent and (dark := dark_voxels(series)).any():
+        place = ", ".join(f"{mm:.0f}" for mm in domain.coordinates[dark][0])
+        (warn if dark.mean() > _USUAL_DARK else logger.debug)(
+            f"{path.name}: {dark.sum():,} voxels, such as the one at ({place}) mm, have a mean too "
+            "near 0 for percent signal change, and are left out."
+        )
+        series[:, dark] = 0
+    return series, design

@@ -1,0 +1,51 @@
+"""The subjects' findings in a few lines, for the console. Their reports have them in full."""
+
+from collections.abc import Sequence
+from statistics import median_low
+
+from bids_spatial.derivatives import Tree, read_records
+from bids_spatial.derivatives.outputs import activation, f_tests
+from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
+from bids_spatial.entities import format_entities, without
+from bids_spatial.report import words
+from bids_spatial.report.results import Result
+from bids_spatial.report.subject import clusters
+
+
+def of_subjects(tree: Tree, subjects: Sequence[str]) -> list[str]:
+    """Give a line for each contrast, over all the subjects and sessions that have it."""
+    contrasts: dict[str, list[Result]] = {}
+    outdated = []
+    for subject in subjects:
+        results = [Result(tree, record) for record in read_records(tree, subject)]
+        if any(each.record.step == FAILURE_STEP for each in results):
+            continue
+        for each in results:
+            if each.record.step in ("activation", "ftest") and not each.record.skipped:
+                key = format_entities(without(each.entities, "sub", "ses"))
+                contrasts.setdefault(key, []).append(each)
+        if clusters.outdated(results):
+            outdated.append(f"sub-{subject}: {clusters.LESION_CHANGED}")
+    among = [without(own[0].entities, "sub", "ses") for own in contrasts.values()]
+    return outdated + [
+        words.for_elements(f"{words.name(entities, among)}: {_active(own)}", own[0].elements)
+        for entities, own in zip(among, contrasts.values(), strict=True)
+    ]
+
+
+def _active(results: Sequence[Result]) -> str:
+    first = results[0]
+    rate = f"at FDR {first.record.settings['fdr']:g}"
+    if first.record.step == "ftest":
+        counts = [each.record.summary_as(f_tests.FSummary).significant for each in results]
+    else:
+        summaries = [each.record.summary_as(activation.ActivationSummary) for each in results]
+        counts = [each.activated + each.deactivated for each in summaries]
+        if any(each.null == "approximate" for each in summaries):
+            rate += " against an approximate null"
+    if len(results) > 1:
+        found = [count for count in counts if count]
+        size = f" (median {words.count(median_low(found), 'voxel')})" if found else ""
+        return f"{len(found)} of {len(counts)} maps have findings {rate}{size}"
+    where = clusters.largest(first.table(clusters.output_of(first)))
+    return f"{words.count(counts[0], 'voxel')} found {rate}{where}"
