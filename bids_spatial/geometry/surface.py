@@ -199,10 +199,6 @@ class Surface(Domain):
         return {"area_mm2": area, "structure": structure, "vertex": vertex, **columns}
 
 
-ImageDomain = Domain
-"""A domain that is part of a file's grid, so that ``values[domain.mask]`` are its elements."""
-
-
-def domain_of(mask: np.ndarray, grid: AnyGrid) -> ImageDomain:
+def domain_of(mask: np.ndarray, grid: AnyGrid) -> Domain:
     """Give the elements of a grid where a bool mask of its shape is true."""
     return Volume(mask, grid) if isinstance(grid, Grid) else Surface(mask, grid)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.graph import Graph
-from bids_spatial.geometry.surface import ImageDomain
 from bids_spatial.inference.pvalues import orient_by_tail
 from bids_spatial.jit import compiled
 
@@ -82,7 +82,7 @@ def _largest_masses(
                 largest[draw] = mass
 
 
-def describe_clusters(labels: np.ndarray, values: np.ndarray, domain: ImageDomain) -> pd.DataFrame:
+def describe_clusters(labels: np.ndarray, values: np.ndarray, domain: Domain) -> pd.DataFrame:
     """Tabulate clusters, the largest first.
 
     Parameters

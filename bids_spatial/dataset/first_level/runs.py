@@ -13,8 +13,8 @@ from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.surface import AnyGrid, domain_of
+from bids_spatial.geometry.domain import AnyGrid, Domain
+from bids_spatial.geometry.surface import domain_of
 
 _MAX_REPETITION_TIME = 60  # seconds; a larger value is in milliseconds
 _REFERENCE_TOLERANCE = 0.05  # of a repetition time; the middle slice is up to a slice from 0.5

@@ -10,9 +10,8 @@ from bids_spatial.dataset.io.images import read_header, read_voxels, voxel_grid
 from bids_spatial.entities import Entities, parse_name
 from bids_spatial.errors import BadDataError, UsageError, UserError, warn
 from bids_spatial.geometry.anatomy import cluster_distances
-from bids_spatial.geometry.domain import Domain, require_volume
+from bids_spatial.geometry.domain import AnyGrid, Domain, require_volume
 from bids_spatial.geometry.grid import Grid
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.options.patient import PatientOptions
 

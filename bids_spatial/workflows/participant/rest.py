@@ -16,9 +16,8 @@ from bids_spatial.derivatives.outputs.networks import (
 )
 from bids_spatial.entities import without
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.domain import Domain
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import NIFTI
-from bids_spatial.geometry.surface import AnyGrid
 from bids_spatial.models.glm.design import build_design
 from bids_spatial.models.networks.cleaning import clean, pack
 from bids_spatial.models.networks.ica import RunningBasis, leading_components

@@ -24,7 +24,7 @@ from bids_spatial.dataset.layout.discovery import Inventory, discover
 from bids_spatial.dataset.layout.spaces import is_native, space_name, template_name
 from bids_spatial.entities import Entities, format_entities, natural_key, some
 from bids_spatial.errors import EmptySelectionError, UsageError, UserError, warn
-from bids_spatial.geometry.surface import AnyGrid
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.options import Options
 from bids_spatial.options.fields import flag_name
 from bids_spatial.options.first_level import FirstLevelOptions
