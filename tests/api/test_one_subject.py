@@ -148,3 +148,38 @@ def test_each_map_of_a_joint_fit_has_its_own_clusters(z):
     largest = bs.decide(fit).clusters.query("cluster == 1")
     assert largest["map"].tolist() == [0, 1] and largest["x"].gt(0).tolist() == [False, True]
     assert largest["class"].tolist() == ["activated", "deactivated"]
+
+
+def imported(folder, **images):
+    """A dataset of z maps, named by their ``acq``; and their paths."""
+    study = tiny.Study(folder)
+    name = "sub-01_task-x_acq-{}_" + tiny.SPACE + "_contrast-a_stat-z_statmap.nii.gz"
+    paths = [
+        tiny.write_image(study.path(name.format(label)), image.dataobj, image.affine)
+        for label, image in images.items()
+    ]
+    return study, paths
+
+
+def test_two_resolutions_are_paired_as_in_the_command(z, tmp_path):
+    fine = z.get_fdata()[:22] * ball([0, -20, 10], 62)[:22]
+    coarse = fine.reshape(11, 2, 5, 2, 4, 2).mean(axis=(1, 3, 5))
+    coarse[0, 2] = 0  # a gap, which the nearest coarse voxel must fill
+    wide = AFFINE @ from_matvec(2 * np.eye(3), [0.5] * 3)
+    images = {"low": nib.Nifti1Image(coarse, wide), "high": nib.Nifti1Image(fine, AFFINE)}
+    study, paths = imported(tmp_path, **images)
+    command(study, "--smoother=svc")
+    mean = bs.smooth(paths, method="svc").to_image("mean")
+    assert_same_map(mean, written(study, "stat-mean_desc-svc_statmap.nii.gz"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bids_spatial.AnalysisWarning")
+def test_foci_have_the_commands_places_and_names(study, z, tmp_path):
+    other, (path,) = imported(tmp_path, only=z)
+    schedule = ["--smoother-burn-in=30", "--smoother-sweeps=48"]
+    command(other, "--smoother=foci", "--atlas", study.atlas, *schedule)
+    fit = bs.smooth(path, method="foci", regions=study.atlas, burn_in=30, sweeps=48)
+    assert_same_table(fit.foci, written(other, "desc-foci_foci.tsv"))
+    assert_same_table(fit.regions, written(other, "desc-foci_regions.tsv"))
+    assert fit.foci["name"][0] == "Half_L"

@@ -12,6 +12,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.distance import cdist
 
 from bids_spatial.cli import main
+from tests.support import tiny_study as tiny
 from tests.support.pages import text_of
 
 SHAPE, GRID = (29, 20, 14), from_matvec(5 * np.eye(3), [-70, -70, -15])
@@ -184,3 +185,17 @@ def test_a_failed_subjects_report_names_the_failure_until_it_is_mended(tmp_path)
     path.write_bytes(whole)
     assert run(tmp_path) == 0
     assert "failed" not in text_of(tmp_path / "out/sub-02.html")
+
+
+def test_f_contrasts_alone_bring_the_lesion_that_they_are_measured_from(tmp_path):
+    scan = tiny.Study(tmp_path, "sub-01_task-x")
+    node = {"Level": "Run", "Model": {"X": ["trial_type.a", "trial_type.b", 1]}}
+    node["Model"]["HRF"] = {"Variables": ["trial_type.a", "trial_type.b"], "Model": "spm"}
+    node["DummyContrasts"] = {"Contrasts": ["trial_type.a"], "Test": "F"}
+    model = tiny.write_json(tmp_path / "model.json", {"Nodes": [node]})
+    lesion = tiny.write_image(tmp_path / "lesion.nii.gz", np.indices(tiny.SHAPE).sum(axis=0) < 2)
+    flags = ["--model", model, "--lesion-mask", lesion, "--nprocs", "1"]
+    assert main([scan.root, scan.out, "participant", *flags]) == 0
+    assert scan.files("*_desc-lesion_mask.nii.gz") and not scan.files("*_desc-activation_dseg.*")
+    text = text_of(scan.out / "sub-01.html")
+    assert "From lesion" in text and "out of date" not in text
