@@ -77,7 +77,8 @@ class ActivationMap(ImageResult):
     def _laterality(self) -> Laterality | None:
         landmarks, sample, variance = self._landmarks, self._estimate.nulls, self._estimate.variance
         if reason := landmarks.why_no_sides:
-            warn(f"There is no laterality, since {reason}. Give space= or segmentation=.")
+            advice = " Give space= or segmentation=." * ("midline" in reason)
+            warn(f"There is no laterality, since {reason}.{advice}")
             return None
         if sample is None:
             nulls = approximate_null(self.z, landmarks.masker.domain, self._seed, LIMIT_MAPS).T

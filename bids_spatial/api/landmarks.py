@@ -14,7 +14,7 @@ from bids_spatial.api.masker import Masker
 from bids_spatial.dataset.atlases.anatomy import CEREBELLUM, find_anatomy
 from bids_spatial.dataset.atlases.atlas import TILES, fill_regions
 from bids_spatial.dataset.first_level.structural import as_lesion, check_place, warn_if_far
-from bids_spatial.dataset.io.images import read_header, voxel_grid
+from bids_spatial.dataset.io.images import voxel_grid
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.anatomy import Anatomy, cluster_distances
@@ -50,7 +50,8 @@ class Landmarks:
             raise BadDataError("Arrays have no place in the head. Give the mask as an image.")
         masker = replace(masker, space=space or masker.space)
         if segmentation is not None:
-            segmentation = read_header(Path(segmentation).expanduser(), single=True).path
+            if not (segmentation := open_image(segmentation, "segmentation").path):
+                raise BadDataError("Give segmentation as the path of an aparc+aseg image.")
         if lesion is not None:
             grid = require_volume(masker.grid, "lesion", "Leave it out.")
             image = open_image(lesion, "lesion")
@@ -73,7 +74,7 @@ class Landmarks:
     @cached_property
     def default(self) -> Anatomy:
         """AAL in an MNI space, or else the segmentation. It gives the midline and the lobes."""
-        return find_anatomy(self.masker.domain, self.masker.space, None, self.segmentation)
+        return find_anatomy(self.masker.domain, self.masker.space, self.segmentation)
 
     @cached_property
     def regions(self) -> Regions:

@@ -132,6 +132,16 @@ def test_an_image_in_an_unknown_space_gets_no_names_or_sides_until_it_is_named(z
     assert named.clusters["name"][0].endswith("_L") and named.laterality["li"][0] > 0.5
 
 
+def test_a_segmentation_gives_names_and_sides_in_the_subjects_own_space(z, tmp_path):
+    labels = 1030 * ball([-54, -20, 10], 16) + 2030 * ball([54, -20, 10], 16)
+    path = tiny.write_image(tmp_path / "aparcaseg.nii.gz", labels, AFFINE)
+    found = bs.detect_activation(z, segmentation=path)
+    assert found.clusters["name"][0] == "ctx-lh-superiortemporal"
+    assert found.laterality.set_index("region").loc["temporal", "lower"] > 0
+    with pytest.raises(bs.BadDataError, match="as the path"):
+        bs.detect_activation(z, segmentation=nib.load(path))
+
+
 def test_a_lesion_or_tests_of_other_data_are_refused(z):
     far = nib.Nifti1Image(np.ones((3, 3, 3)), from_matvec(np.eye(3), [900, 0, 0]))
     with pytest.raises(bs.BadDataError, match="does not overlap"):

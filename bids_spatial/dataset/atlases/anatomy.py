@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.atlas import TILES, load_regions
 from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.dataset.io.files import shipped
 from bids_spatial.dataset.io.images import read_voxels
@@ -47,15 +46,8 @@ _DEEP = {
 _TIE_BREAK = 1e-3  # mm, away from the midline, so that mirrored places get mirrored labels
 
 
-def find_anatomy(
-    domain: Domain,
-    space: str | None,
-    atlas: str | None = None,
-    segmentation: Path | None = None,
-) -> Anatomy:
-    """Take the user's ``atlas``; else AAL in an MNI space, the ``segmentation``, or no labels."""
-    if atlas not in (None, TILES):
-        return Anatomy.of(load_regions(atlas, domain, space), domain)
+def find_anatomy(domain: Domain, space: str | None, segmentation: Path | None = None) -> Anatomy:
+    """Take AAL in an MNI space, or else the ``segmentation``, or else no labels."""
     if standard := _in_mni(domain, space):
         return _anatomy(standard, *_aal(), AAL, Midline())
     if segmentation and domain.grid.oriented:
