@@ -1,16 +1,9 @@
 """The multivariate CAR model (Liu, 2016, section 3.2.1): maps that vary together."""
 
-from functools import partial
-
 import numpy as np
 
 from bids_spatial.models.smoothing.problem import Problem, SmoothFit
-from bids_spatial.models.smoothing.samplers.intrinsic import (
-    SCHEDULE,
-    TARGETS,
-    GaussianChain,
-    GaussianModel,
-)
+from bids_spatial.models.smoothing.samplers.intrinsic import GaussianChain, GaussianModel
 from bids_spatial.models.smoothing.samplers.scaled import Scaled
 
 
@@ -33,7 +26,7 @@ def fit(
         covariance = _as_covariance(field_variance, len(data)) / scaled.scale**2
     noise = scaled.variance("noise_variance", noise_variance)
     model = GaussianModel(problem.graph, data, noise, covariance)
-    return scaled.result(problem.sample(partial(GaussianChain, model), SCHEDULE, TARGETS))
+    return scaled.result(model.sample(problem, GaussianChain))
 
 
 def _as_covariance(given: float | np.ndarray, count: int) -> np.ndarray:

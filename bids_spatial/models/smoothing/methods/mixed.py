@@ -9,12 +9,7 @@ import numpy as np
 
 from bids_spatial.models.mcmc.moments import Value
 from bids_spatial.models.smoothing.problem import Problem, SmoothFit
-from bids_spatial.models.smoothing.samplers.intrinsic import (
-    SCHEDULE,
-    TARGETS,
-    GaussianChain,
-    GaussianModel,
-)
+from bids_spatial.models.smoothing.samplers.intrinsic import GaussianChain, GaussianModel
 from bids_spatial.models.smoothing.samplers.scaled import Scaled, warn_of_unequal_noise
 
 
@@ -41,7 +36,7 @@ def fit(
         repeats=count,
         scatter=np.sum(((problem.values - average) / scaled.scale) ** 2),
     )
-    pooled = scaled.result(problem.sample(lambda rng: _Chain(model, rng), SCHEDULE, TARGETS))
+    pooled = scaled.result(model.sample(problem, _Chain))
     lone = problem.graph.degree == 0
     pooled = replace(pooled, sd=np.where(lone, pooled.sd / np.sqrt(count), pooled.sd))
     mean, sd, weight = (

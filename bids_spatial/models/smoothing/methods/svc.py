@@ -5,6 +5,7 @@ The flat beta_1 is absorbed into the field of slopes, and reported as their mean
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +14,7 @@ from bids_spatial.models.mcmc import Conditional
 from bids_spatial.models.mcmc.fastmath import f32
 from bids_spatial.models.mcmc.moments import Value
 from bids_spatial.models.smoothing.problem import MAD_TO_SD, Problem, SmoothFit
-from bids_spatial.models.smoothing.samplers.intrinsic import (
-    SCHEDULE,
-    TARGETS,
-    GaussianChain,
-    GaussianModel,
-)
+from bids_spatial.models.smoothing.samplers.intrinsic import GaussianChain, GaussianModel
 from bids_spatial.models.smoothing.samplers.scaled import Scaled
 
 
@@ -53,7 +49,7 @@ def fit(
         covariance=None if field is None else np.array([[field * x_scale**2]]),
         covariate=x.astype(f32),
     )
-    posterior = problem.sample(lambda rng: _Chain(model, overall, informed, rng), SCHEDULE, TARGETS)
+    posterior = model.sample(problem, partial(_Chain, overall=overall, informed=informed))
     result = scaled.result(posterior, {"field_variance": slope_unit**2, "mean_slope": slope_unit})
     intercept = scaled.level.item() + scaled.scale * result.traces["intercept"]
     return replace(
@@ -65,7 +61,7 @@ def fit(
 
 class _Chain(GaussianChain):
     def __init__(
-        self, model: GaussianModel, overall: float, informed: np.ndarray, rng: np.random.Generator
+        self, model: GaussianModel, rng: np.random.Generator, overall: float, informed: np.ndarray
     ) -> None:
         super().__init__(model, rng)
         self.overall, self.informed = f32(overall), informed

@@ -11,14 +11,16 @@ over-relaxed (Adler, 1981), and each variance is also moved together with the fi
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bids_spatial.geometry.graph import Graph
 from bids_spatial.jit import compiled
-from bids_spatial.models.mcmc import Schedule
+from bids_spatial.models.mcmc import Posterior, Schedule
 from bids_spatial.models.mcmc.fastmath import ONE, f32
 from bids_spatial.models.mcmc.moments import Value
+from bids_spatial.models.smoothing.problem import Problem
 from bids_spatial.models.smoothing.samplers.scaled import LOOSE_ACCURACY, MAP_ACCURACY
 from bids_spatial.models.smoothing.samplers.sweeper import (
     Sweeper,
@@ -57,6 +59,10 @@ class GaussianModel:
     covariate: np.ndarray | None = None
     repeats: int = 1
     scatter: float = 0.0
+
+    def sample(self, problem: Problem, chain: Callable[..., "GaussianChain"]) -> Posterior:
+        """Run chains that ``chain(model, rng)`` starts."""
+        return problem.sample(partial(chain, self), SCHEDULE, TARGETS)
 
 
 class GaussianChain:
