@@ -1,6 +1,8 @@
 """The group's findings in a few lines, for the console. The report has them in full."""
 
-from bids_spatial.derivatives import Tree, read_records
+from collections.abc import Callable
+
+from bids_spatial.derivatives import Record, Tree, read_records
 from bids_spatial.derivatives.outputs.group import STATUS_STEP
 from bids_spatial.entities import format_entities
 from bids_spatial.report import words
@@ -8,7 +10,7 @@ from bids_spatial.report.group import networks, prediction, spatiotemporal
 from bids_spatial.report.results import Result
 
 
-def of_group(tree: Tree) -> list[str]:
+def of_group(tree: Tree, is_current: Callable[[Record], bool]) -> list[str]:
     """Give a line for each test of the latest command, under the name of its data if need be."""
     records = read_records(tree)
     rows = [row for r in records if r.step == STATUS_STEP for row in r.summary["analyses"]]
@@ -17,7 +19,7 @@ def of_group(tree: Tree) -> list[str]:
         Result(tree, r)
         for step in _GROUP
         for r in records
-        if r.step == step and not r.skipped
+        if r.step == step and not r.skipped and is_current(r)
         if (step, "resting state" if r.summary.get("resting") else format_entities(r.entities))
         in done
     ]

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from bids_spatial.derivatives import Tree
+from bids_spatial.derivatives import Record, Tree
 from bids_spatial.derivatives.crashes import save_traceback
+from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.errors import EmptySelectionError, MissingInputError, UserError
 from bids_spatial.options import Options
-from bids_spatial.report import findings
+from bids_spatial.report.findings import of_group
 from bids_spatial.report.methods.citation import write_citation
 from bids_spatial.report.subject.findings import of_subjects
 from bids_spatial.report.writing import Report, write_group_report, write_subject_report
@@ -43,14 +44,21 @@ def run(options: Options) -> int:
             outcomes = context.map_jobs(_write, owners, megabytes, _lost, lambda _: finish())
     write_citation(context.tree)
     if paths := [path for path, _ in outcomes if path]:
-        _conclude(paths, context.tree)
+        _conclude(paths, context)
     return next((code for _, code in outcomes if code), 0)
 
 
-def _conclude(paths: Sequence[Path], tree: Tree) -> None:
+def _conclude(paths: Sequence[Path], context: Context) -> None:
+    tree, audit, command = context.tree, Audit(context.tree), context.command
+
+    def is_current(record: Record) -> bool:
+        """Leave out what is stale, and what only an earlier command asked for."""
+        asked = context.options.execution.reports_only or record.command == command
+        return asked and not audit.fault(record)
+
     subjects = [path.stem.removeprefix("sub-") for path in paths if path.stem != "group"]
     try:
-        lines = of_subjects(tree, subjects) if subjects else findings.of_group(tree)
+        lines = of_subjects(tree, subjects, is_current) if subjects else of_group(tree, is_current)
     except Exception as error:  # the report has said what it could not read
         logger.debug("The findings could not be listed: %r", error)
         lines = []

@@ -1,9 +1,9 @@
 """The subjects' findings in a few lines, for the console. Their reports have them in full."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median_low
 
-from bids_spatial.derivatives import Tree, read_records
+from bids_spatial.derivatives import Record, Tree, read_records
 from bids_spatial.derivatives.outputs import activation, f_tests
 from bids_spatial.derivatives.outputs.patient import FAILURE_STEP
 from bids_spatial.entities import format_entities, without
@@ -12,7 +12,9 @@ from bids_spatial.report.results import Result
 from bids_spatial.report.subject import clusters
 
 
-def of_subjects(tree: Tree, subjects: Sequence[str]) -> list[str]:
+def of_subjects(
+    tree: Tree, subjects: Sequence[str], is_current: Callable[[Record], bool]
+) -> list[str]:
     """Give a line for each contrast, over all the subjects and sessions that have it."""
     contrasts: dict[str, list[Result]] = {}
     outdated = []
@@ -21,7 +23,8 @@ def of_subjects(tree: Tree, subjects: Sequence[str]) -> list[str]:
         if any(each.record.step == FAILURE_STEP for each in results):
             continue
         for each in results:
-            if each.record.step in ("activation", "ftest") and not each.record.skipped:
+            record = each.record
+            if record.step in ("activation", "ftest") and not record.skipped and is_current(record):
                 key = format_entities(without(each.entities, "sub", "ses"))
                 contrasts.setdefault(key, []).append(each)
         if clusters.outdated(results):

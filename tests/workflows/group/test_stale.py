@@ -243,6 +243,12 @@ def test_a_renamed_contrast_leaves_and_another_contrast_stays(study):
     assert len(study.files("*contrast-aS_stat-effect*.gz")) == 6
 
 
+def test_the_findings_are_those_of_the_command(study):
+    flags = ("--contrast", "further=b", "--smoother", "none", "--participant-label", "01")
+    findings = study.command("participant", *flags)[1].partition("Findings")[2]
+    assert "further" in findings and "aS" not in findings
+
+
 @pytest.mark.parametrize("flags", [(), ("--contrast", "c")])
 def test_a_renamed_condition_leaves(tmp_path, capsys, flags):
     study = Study(tmp_path, capsys)
@@ -397,3 +403,18 @@ def test_input_is_followed_to_another_place(study, tmp_path):
     assert str(moved / "mask.nii.gz") in study.cure()
     CHANGES["bold"](study)
     study.cure()
+
+
+def test_reports_mark_stale_results_and_the_findings_leave_them_out(study):
+    assert "Findings" in study.command("group", *QUICK)[1]
+    assert "are stale" not in text_of(study.out / "group.html")
+    CHANGES["events"](study)
+    for level, page in (("participant", "sub-06.html"), ("group", "group.html")):
+        code, text = study.command(level, "--reports-only", "--participant-label", "06")
+        assert code == 0 and "Findings" not in text
+        assert f"stale: {LAST}_events.tsv has changed" in text_of(study.out / page)
+    study.cure()
+    assert study.command("group", "--reports-only")[0] == 0
+    assert "are stale" in text_of(study.out / "group.html")
+    assert study.command("group", *QUICK)[0] == 0
+    assert "are stale" not in text_of(study.out / "group.html")
