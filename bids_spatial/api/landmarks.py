@@ -50,7 +50,8 @@ class Landmarks:
             raise BadDataError("Arrays have no place in the head. Give the mask as an image.")
         masker = replace(masker, space=space or masker.space)
         if segmentation is not None:
-            if not (segmentation := open_image(segmentation, "segmentation").path):
+            segmentation = open_image(segmentation, "segmentation").path
+            if segmentation is None:
                 raise BadDataError("Give segmentation as the path of an aparc+aseg image.")
         if lesion is not None:
             grid = require_volume(masker.grid, "lesion", "Leave it out.")
