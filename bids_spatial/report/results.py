@@ -29,11 +29,6 @@ class Result:
         return self.record.entities
 
     @property
-    def summary(self) -> Any:
-        """What the step noted for the report."""
-        return self.record.summary
-
-    @property
     def elements(self) -> str | None:
         """What its maps hold in place of voxels, if they lie on a surface."""
         return self.record.summary.get("elements")

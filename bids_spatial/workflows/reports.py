@@ -10,7 +10,7 @@ from bids_spatial.derivatives.crashes import save_traceback
 from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.errors import EmptySelectionError, MissingInputError, UserError
 from bids_spatial.options import Options
-from bids_spatial.report.findings import of_group
+from bids_spatial.report.group.findings import of_group
 from bids_spatial.report.methods.citation import write_citation
 from bids_spatial.report.subject.findings import of_subjects
 from bids_spatial.report.writing import Report, write_group_report, write_subject_report

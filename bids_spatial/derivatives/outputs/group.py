@@ -92,3 +92,20 @@ class StudySummary:
     named_by: str | None = None
     measure: str | None = None
     units: str | None = None
+
+
+@dataclass(frozen=True)
+class Fate:
+    """One row of `ANALYSES`."""
+
+    name: str
+    analysis: str
+    status: str
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class StatusSummary:
+    """What became of the analyses of the latest command."""
+
+    analyses: list[Fate]

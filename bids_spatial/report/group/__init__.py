@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bids_spatial.derivatives import Record, Tree
-from bids_spatial.derivatives.outputs.group import STATUS_STEP, STUDY_STEP
+from bids_spatial.derivatives.outputs.group import STUDY_STEP
 from bids_spatial.entities import Entities, format_entities, natural_key, parse_name
 from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Finding, Link, Links, Rank, Section, Text
 from bids_spatial.report.group import networks, prediction, sample, spatiotemporal
+from bids_spatial.report.group.findings import fates
 from bids_spatial.report.group.sample import StudyResult
 from bids_spatial.report.page import Page
 from bids_spatial.report.results import Result
@@ -25,8 +26,7 @@ _Failures = Mapping[tuple[str, str], str]
 def group_page(tree: Tree, records: Sequence[Record]) -> Page:
     """Put together what the group's records describe."""
     results = [Result(tree, record) for record in records]
-    latest = [row for r in records if r.step == STATUS_STEP for row in r.summary["analyses"]]
-    failed = {(r["analysis"], r["name"]): r["reason"] for r in latest if r["status"] == "failed"}
+    failed = {(f.analysis, f.name): str(f.reason) for f in fates(records) if f.status == "failed"}
     studies = [StudyResult(result) for result in results if result.record.step == STUDY_STEP]
     among = _data(results, failed, (STUDY_STEP, *_ON_EACH_STUDY))
     sections = [

@@ -85,11 +85,10 @@ def attempt(job: Job, context: Context) -> Outcome:
 
 def conclude(outcomes: Sequence[Outcome], context: Context) -> int:
     """Write the table of outcomes, tell of failures, and give the exit code."""
-    rows = [(o.job.title, o.job.analysis, o.status, o.reason) for o in outcomes]
-    table = pd.DataFrame(rows, columns=list(outputs.ANALYSES.columns))
+    rows = [outputs.Fate(o.job.title, o.job.analysis, o.status, o.reason) for o in outcomes]
     with context.step(outputs.STATUS_STEP, {}) as step:
-        step.write_table(outputs.ANALYSES, table)
-        step.summary["analyses"] = table.to_dict("records")
+        step.write_table(outputs.ANALYSES, pd.DataFrame(rows))
+        step.summarise(outputs.StatusSummary(rows))
         for record in _outdated(outcomes, context):
             step.warn(
                 f"The {record.step} results for {format_entities(record.entities)} are from an "
