@@ -40,7 +40,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         z, affine, mask, residuals = first_level(Path(folder))
     _, cwas = timed(z, mask, "cwas")
-    fit, ours = timed(z, mask, "foci", residuals=residuals)
+    fit, ours = timed(z, mask, "foci", voxel_size=3, residuals=residuals)
     print_table(
         ["seconds", "foci", "CWAS", "ratio"],
         [

@@ -55,7 +55,7 @@ def small_problem(method, mask, maps=2, step=3.0, slope=0.7):
 
 
 def compare(fit, mean, sd, *extras):
-    ours = fit._estimate.mean.ravel(), fit._estimate.sd.ravel()
+    ours = fit.mean.ravel(), fit.sd.ravel()
     error = np.sqrt(np.mean(((ours[0] - mean.ravel()) / sd.ravel()) ** 2))
     return Agreement(error, np.median(ours[1] / sd.ravel()), *extras)
 
@@ -72,7 +72,7 @@ def at_fixed_variances(method, sweeps):
     z = small_problem(method, mask, maps=2 if method == "svc" else 3) * 3 + 1
     field = np.array([[4, 2, -1], [2, 6, 0.5], [-1, 0.5, 3]]) if method == "mcar" else 0.5
     fit = bs.smooth(z, mask, method, noise_variance=7, field_variance=field, sweeps=sweeps)
-    return compare(fit, *exact.at_fixed_variances(method, z[..., mask], mask, 7, field))
+    return compare(fit._estimate, *exact.at_fixed_variances(method, z[..., mask], mask, 7, field))
 
 
 def at_free_variances(method, sweeps):
@@ -81,7 +81,7 @@ def at_free_variances(method, sweeps):
     fit = bs.smooth(z, mask, method, sweeps=sweeps)
     mean, sd, logs = exact.by_quadrature(method, z[..., mask], mask)
     ours = [np.log(fit.traces[name]).mean() for name in ("noise_variance", "field_variance")]
-    return compare(fit, mean, sd, np.array(ours), logs)
+    return compare(fit._estimate, mean, sd, np.array(ours), logs)
 
 
 def with_literal_sampler(case, sweeps, oracle_sweeps, on_mesh=False):
@@ -108,7 +108,9 @@ def with_compiled_sampler(method, sweeps, oracle_sweeps):
     values = np.atleast_2d(z[..., mask]).T.copy()
     draws, noises = product_edges.sample(values, *neighbour_lists(mask), oracle_sweeps, 0.1)
     draws, noises = draws[oracle_sweeps // 8 :], noises[oracle_sweeps // 8 :]
-    return compare(fit, draws.mean(axis=0).T, draws.std(axis=0).T, _extra(fit), noises.mean())
+    return compare(
+        fit._estimate, draws.mean(axis=0).T, draws.std(axis=0).T, _extra(fit), noises.mean()
+    )
 
 
 def _extra(fit, atomic=False):
