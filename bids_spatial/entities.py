@@ -79,3 +79,8 @@ def some(names: Iterable[str], limit: int = 8) -> str:
     listed = sorted(set(names), key=natural_key)
     rest = f" and {len(listed) - limit} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + rest
+
+
+def column_name(word: str) -> str:
+    """Take off the ``C()`` that marks a column as categorical, as in ``C(site)``."""
+    return re.sub(r"^C\(\s*(.*?)\s*\)$", r"\1", word)

@@ -1,16 +1,17 @@
 """What participants.tsv, sessions.tsv, phenotype/ and a table of maps say of each subject."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from bids_spatial.columns import Column, Kind, read_column
 from bids_spatial.dataset.io.tables import Table, read_json, read_table
 from bids_spatial.dataset.layout.maps_table import MapsTable
-from bids_spatial.entities import Entities, to_label
+from bids_spatial.entities import Entities, column_name, to_label
 from bids_spatial.errors import BadDataError, MissingInputError, UserError, warn
 
 Visit = tuple[str, str]
@@ -51,6 +52,7 @@ class Records:
 
         A map without a session takes the value that all the subject's sessions share.
         """
+        name = column_name(name)
         cells = [*self.rows.get(visit, ()), *self.rows.get((visit[0], ""), ())]
         cells = [cell for cell in cells if name in cell[0]]
         if not cells and not visit[1]:
@@ -70,20 +72,33 @@ class Records:
             )
         return table, next(iter(given.values()), cells[0][1])
 
+    def column(self, name: str, visits: Sequence[Visit], kind: Kind | None = None) -> Column:
+        """Give a column's value at each visit, once `read_column` has judged all its rows."""
+        bare = column_name(name)
+        tables = self._holding(bare)
+        texts = {(table, row): x for table in tables for row, x in enumerate(table.text(bare))}
+        cells = list(texts)
+        whole = read_column(
+            name,
+            list(texts.values()),
+            kind,
+            sidecar=self._description(tables[0], bare),
+            where=lambda at: cells[at][0].where(cells[at][1]),
+        )
+        values = whole.values
+        if whole.kind == "number":  # only the table can tell a decimal comma
+            values = np.concatenate([table.numbers(bare) for table in tables])
+        found: dict[Cell | None, object] = dict(zip(cells, values, strict=True))
+        own = [found.get(self.cell(bare, visit)) for visit in visits]
+        return replace(whole, values=np.array(own, dtype=values.dtype))
+
     def labels(self, name: str, visits: Sequence[Visit]) -> list[str | None]:
         """Give a column as text, with None where it is missing."""
-        columns = {table: table.text(name) for table in self._holding(name)}
-        cells = [self.cell(name, visit) for visit in visits]
-        return [columns[cell[0]][cell[1]] if cell else None for cell in cells]
+        return list(self.column(name, visits, "label").values)
 
     def values(self, name: str, visits: Sequence[Visit]) -> Sequence[float | str | None]:
         """Give a column as numbers, or as text if it is categorical; None where it is missing."""
-        if self._is_categorical(name):
-            return self.labels(name, visits)
-        columns = {table: table.numbers(name) for table in self._holding(name)}
-        cells = [self.cell(name, visit) for visit in visits]
-        numbers = [float(columns[cell[0]][cell[1]]) if cell else np.nan for cell in cells]
-        return [None if np.isnan(number) else number for number in numbers]
+        return [None if pd.isna(x) else x for x in self.column(name, visits).values.tolist()]
 
     def _holding(self, name: str) -> list[Table]:
         tables = self.tables
@@ -101,27 +116,6 @@ class Records:
                 f"Choose from: {', '.join(columns)}."
             )
         return holding
-
-    def _is_categorical(self, name: str) -> bool:
-        tables = self._holding(name)
-        labels = {label for table in tables for label in table.text(name) if label}
-        described = self._description(tables[0], name)
-        levels = described.get("Levels")
-        if isinstance(levels, dict) and labels <= levels.keys():
-            return True
-        if "Units" in described:
-            return False
-        numeric_looking = sum(bool(re.match(r"[^\w]*[0-9]", label)) for label in labels)
-        # A few words among numbers are typing errors, which reading the numbers will name.
-        numeric = np.mean([table.numeric_share(name) for table in tables]) >= 0.5
-        if numeric_looking and numeric and not any(re.fullmatch("0[0-9]+", x) for x in labels):
-            return False
-        if numeric_looking > len(labels) / 2:
-            warn(
-                f"The covariate {name} is taken as categorical, with levels such as {min(labels)}. "
-                "If it is a quantity, write plain numbers, without units or leading zeros."
-            )
-        return True
 
     def _description(self, table: Table, name: str) -> Mapping[str, object]:
         own = table.path.with_suffix(".json")
@@ -158,7 +152,7 @@ def read_participants(
             continue
         problems += _index(table, subject, rows)
     known = Records(roots, rows).tables
-    for name in columns:
+    for name in map(column_name, columns):
         if not any(name in table for table in known):
             problems += _add_phenotype(name, roots, rows)
     if columns:

@@ -16,12 +16,11 @@ from typing import Any
 import numpy as np
 from bs4.dammit import UnicodeDammit
 
+from bids_spatial.columns import NO_NUMBER, NUMBER
 from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.errors import BadDataError, warn
 
 _MISSING_TEXT = ("", "n/a")
-_MISSING_NUMBER = frozenset(("", "n/a", "na", "nan", "#n/a", "none", "null"))
-_NUMBER = re.compile(r"[+\-\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2},[0-9]{3}")
 _WINDOWS = "windows-1252"
 _MAX_TITLE_ROWS = 5
@@ -74,8 +73,8 @@ class Table:
 
     def numeric_share(self, name: str) -> float:
         """Give the share of a column's values that are numbers; 1 if all are missing."""
-        values = [cell for cell in self._column(name) if cell.lower() not in _MISSING_NUMBER]
-        return sum(bool(_NUMBER.fullmatch(v)) for v in values) / len(values) if values else 1.0
+        values = [cell for cell in self._column(name) if cell.lower() not in NO_NUMBER]
+        return sum(bool(NUMBER.fullmatch(v)) for v in values) / len(values) if values else 1.0
 
     def numbers(self, name: str) -> np.ndarray:
         """Give a column as (rows,) finite floats, with NaN for missing values."""
@@ -83,10 +82,10 @@ class Table:
         has_points = any("." in cell for cell in cells)
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
-            if cell.lower() in _MISSING_NUMBER:
+            if cell.lower() in NO_NUMBER:
                 continue
             fault = None
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(value := _as_float(cell)):
+            if not NUMBER.fullmatch(cell) or not math.isfinite(value := _as_float(cell)):
                 fault = "is not a finite number. Write a plain number, or n/a"
             elif "," in cell and (has_points or not self._has_decimal_commas):
                 fault = "has a comma that may mark decimals or thousands. Write numbers as 1234.5"
@@ -98,7 +97,7 @@ class Table:
     @cached_property
     def _has_decimal_commas(self) -> bool:
         return any(
-            "," in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell)
+            "," in cell and NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell)
             for column in self.cells.values()
             for cell in column
         )
@@ -222,7 +221,7 @@ def _from_header(rows: list[_Row], required: Sequence[str]) -> list[_Row]:
             if wanted <= {_folded(name) for name in names}:
                 return rows[start:]
         elif len(names) > 1 and not names[0].startswith("#"):
-            return [] if all(_NUMBER.fullmatch(name) for name in names) else rows[start:]
+            return [] if all(NUMBER.fullmatch(name) for name in names) else rows[start:]
     return []
 
 

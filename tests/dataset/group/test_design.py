@@ -48,22 +48,21 @@ def test_labels_that_look_like_numbers_or_gaps_stay_text(maps):
 
 
 def test_levels_in_the_sidecar_make_numbers_categorical(maps):
-    maps.participants(site=[1, 2, 3] * 2)
-    assert maps.study("--covariates", "site").design.covariates["site"].dtype.kind == "f"
-    levels = {"site": {"Levels": {"1": "north", "2": "south", "3": "west"}}}
+    maps.participants(ward=[1, 2, 3] * 2)
+    assert maps.study("--covariates", "ward").design.covariates["ward"].dtype.kind == "f"
+    levels = {"ward": {"Levels": {"1": "north", "2": "south", "3": "west"}}}
     (maps.root / "participants.json").write_text(json.dumps(levels))
-    assert maps.study("--covariates", "site").design.covariates["site"][:3, 0].tolist() == [
+    assert maps.study("--covariates", "ward").design.covariates["ward"][:3, 0].tolist() == [
         "1",
         "2",
         "3",
     ]
 
 
-def test_doubtful_levels_are_pointed_out(maps):
-    maps.participants(arm=["Ctl", "ctl", "pat"] * 2, site=["01"] * 3 + ["02"] * 3)
-    (plan,) = maps.plans("--group-column", "arm", "--covariates", "site")
-    assert "both Ctl and ctl" in plan.notes[0]
-    assert "site is taken as categorical" in plan.notes[1]
+def test_a_level_that_is_spelled_two_ways_is_refused(maps):
+    maps.participants(arm=["Ctl", "ctl", "pat"] * 2)
+    with pytest.raises(BadDataError, match=r"line 3: arm is 'ctl', but it is 'Ctl' in .*line 2"):
+        maps.plans("--group-column", "arm")
 
 
 def test_a_formula_stays_text_in_tables(maps):
