@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from bids_spatial.errors import BadDataError, warn
 
@@ -14,9 +15,14 @@ _MAX_LOST_TO_DRIFT = 0.5  # of a regressor's variance; more doubles its estimate
 _RESPONSE_SECONDS = 32  # nilearn's responses end there
 _OVERSAMPLING = 50  # nilearn's steps for each volume
 _MIN_STEPS = 5  # rounding to whole steps would change a shorter event by over a fifth
+_FINE_SECONDS = 0.5  # a response sampled this often can be read at any time in between
+_MIN_SHOWN = 0.1  # of a column's length, to be left in the run after a shift
 
 Hrf = str | tuple[int, ...] | None
 """A name such as ``spm+derivative``; the delays of an FIR, in volumes; or None for no response."""
+
+Curve = tuple[np.ndarray, np.ndarray]
+"""Seconds from the first volume, and a regressor's values at those times."""
 
 
 class TooFewVolumesError(BadDataError):
@@ -35,6 +41,8 @@ class RunDesign:
     energy : for each column of the task, the sum of squares that it would have about its mean if
         the run showed every response to its end
     delays : for each condition with a finite impulse response, the names of its columns
+    responses : for each column that may be `shifted`, its course between the volumes too
+    repetition_time : in seconds, if there are responses
     """
 
     matrix: np.ndarray
@@ -42,6 +50,32 @@ class RunDesign:
     keep: np.ndarray
     energy: Mapping[str, float] = field(default_factory=dict)
     delays: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    responses: Mapping[str, Curve] = field(default_factory=dict)
+    repetition_time: float = np.nan
+
+    def with_responses(self, names: Iterable[str], repetition_time: float) -> "RunDesign":
+        """Let some columns be `shifted`, where they are known only at the kept volumes."""
+        times, kept = repetition_time * np.flatnonzero(self.keep), self.matrix[self.keep]
+        fine = np.union1d(times, np.arange(times[0], times[-1], _FINE_SECONDS))
+        curves = {
+            name: (fine, CubicSpline(times, kept[:, self.names.index(name)])(fine))
+            for name in names
+        }
+        return replace(self, responses=curves, repetition_time=repetition_time)
+
+    def shifted(self, seconds: float) -> "RunDesign":
+        """Give the design of responses that come so many seconds later.
+
+        A column stays in place if the shift would take it out of the run.
+        """
+        if not seconds:
+            return self
+        matrix, times = self.matrix.copy(), self.repetition_time * np.arange(len(self.matrix))
+        for name, curve in self.responses.items():
+            column, moved = matrix[:, self.names.index(name)], np.interp(times - seconds, *curve)
+            if np.linalg.norm(moved[self.keep]) > _MIN_SHOWN * np.linalg.norm(column[self.keep]):
+                column[:] = moved
+        return replace(self, matrix=matrix)
 
     def vector(self, weights: Mapping[str, float]) -> np.ndarray | None:
         """Give a contrast as (columns,) weights, or None if it needs a column that is absent.
@@ -88,7 +122,9 @@ class RunDesign:
             raise BadDataError(f"the other volumes cannot estimate {name!r}")
         chosen = np.isin(self.names, list(used))
         names = tuple(name for name in self.names if name in used)
-        return replace(self, matrix=self.matrix[:, chosen], names=names, keep=keep)
+        curves = {name: curve for name, curve in self.responses.items() if name in used}
+        matrix = self.matrix[:, chosen]
+        return replace(self, matrix=matrix, names=names, keep=keep, responses=curves)
 
 
 def build_design(
@@ -128,7 +164,7 @@ def build_design(
     slow = {name: drift[name].to_numpy() for name in drift.columns}
     task: list[tuple[str, np.ndarray]] = []
     energy, delays = dict[str, float](), dict[str, tuple[str, ...]]()
-    step = frame_times[1] - frame_times[0]
+    step, responses = frame_times[1] - frame_times[0], dict[str, Curve]()
     longer = np.append(frame_times, frame_times[-1] + np.arange(step, _RESPONSE_SECONDS, step))
     for name, events in predictors.items():
         own = hrf if isinstance(hrf, str) else hrf[name]
@@ -136,6 +172,7 @@ def build_design(
         whole = dict(_convolve(name, events, own, longer))
         energy |= {key: float(column.var() * column.size) for key, column in whole.items()}
         delays |= {name: tuple(whole)} if isinstance(own, tuple) else {}
+        responses |= _responses(name, events, own, frame_times) if isinstance(own, str) else {}
     columns = [*task, *confounds.items(), *slow.items()]
     names = [name for name, _ in columns]
     for name in (name for name in names if names.count(name) > 1):
@@ -157,14 +194,28 @@ def build_design(
     _check_drift({name: column[keep] for name, column in shown.items()}, slow, keep)
     matrix = np.column_stack([column for name, column in columns if name in used])
     kept = tuple(name for name in names if name in used)
-    return RunDesign(matrix, kept, keep, {name: energy[name] for name in shown}, delays)
+    energy = {name: energy[name] for name in shown}
+    responses = {name: curve for name, curve in responses.items() if name in shown}
+    return RunDesign(matrix, kept, keep, energy, delays, responses, step)
+
+
+def _responses(
+    name: str, events: np.ndarray, hrf: str, frame_times: np.ndarray
+) -> dict[str, Curve]:
+    """Give a predictor's columns as curves, which reach beyond both ends of the run."""
+    step = frame_times[1] - frame_times[0]
+    steps = max(int(_OVERSAMPLING * min(_FINE_SECONDS / step, 1)), 1)
+    end = step * len(frame_times) + _RESPONSE_SECONDS
+    times = np.arange(-_RESPONSE_SECONDS, end, steps * step / _OVERSAMPLING)
+    columns = _convolve(name, events, hrf, frame_times[0] + times, steps)
+    return {key: (times, column.astype(np.float32)) for key, column in columns}
 
 
 def _convolve(
-    name: str, events: np.ndarray, hrf: Hrf, frame_times: np.ndarray
+    name: str, events: np.ndarray, hrf: Hrf, frame_times: np.ndarray, steps: int = _OVERSAMPLING
 ) -> list[tuple[str, np.ndarray]]:
     if hrf is not None:
-        events = _with_impulses(events, (frame_times[1] - frame_times[0]) / _OVERSAMPLING)
+        events = _with_impulses(events, (frame_times[1] - frame_times[0]) / steps)
     earliest = min(-24.0, float(events[0].min() - frame_times[0]) - 1)
     from nilearn.glm.first_level import compute_regressor
 
@@ -172,7 +223,7 @@ def _convolve(
         ("fir", hrf) if isinstance(hrf, tuple) else (hrf and hrf.replace("+", " + "), None)
     )
     matrix, names = compute_regressor(
-        events, model, frame_times, name, _OVERSAMPLING, delays and list(delays), earliest
+        events, model, frame_times, name, steps, delays and list(delays), earliest
     )
     return list(zip(names, matrix.T, strict=True))
 

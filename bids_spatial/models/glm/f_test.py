@@ -34,7 +34,7 @@ class RunRows:
     def of(cls, fit: RunFit, rows: slice) -> "RunRows":
         """Keep what an F test needs of some rows of a fit's contrasts."""
         group = np.zeros(len(fit.dispersion), np.int16)
-        for number, (voxels, _) in enumerate(fit.groups):
+        for number, (voxels, *_) in enumerate(fit.groups):
             group[voxels] = number
         precisions = fit.precisions(np.arange(len(fit.effect))[rows])
         return cls(fit.effect[rows].astype(np.float32), precisions, group, fit.dispersion, fit.dof)

@@ -1,8 +1,9 @@
 """Fit one run by generalised least squares, a block of voxels at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,18 +26,30 @@ _MAX_NOISE_F = 9.0  # or t squared; what lies beyond is activation, and must not
 NoiseGroups = list[tuple[np.ndarray, sparse.csr_array | LinearOperator]]
 
 
+class Group(NamedTuple):
+    """The ``voxels`` that share a whitening filter and a delay, and so a whitened design.
+
+    Groups with the same filter have the same ``noise`` number.
+    """
+
+    voxels: np.ndarray
+    whiten: sparse.csr_array | LinearOperator
+    design: RunDesign
+    noise: int
+
+
 @dataclass(frozen=True, eq=False)
 class RunFit:
     """A fitted run. Voxels that could not be fitted are NaN, and their residuals zero.
 
     Attributes
     ----------
+    design : of the run as a whole; a group's own may have another delay
     effect : (rows, voxels), for each row of the ``contrasts``
     dispersion : (voxels,) the variance of the whitened noise
     dof : the residuals' degrees of freedom
     mean, tsnr : (voxels,) the mean over time, and its ratio to the standard deviation
     residuals : (volumes, voxels) whitened, of variance 1
-    groups : the voxels that share each whitening filter, and that filter
     covariances : for each group, the (rows, rows) covariance of the effects at unit dispersion
     leverage : (rows,) see `whitening.leverage`; 0 unless the noise model is AR(p)
     autocorrelation : by lag from 0, the mean over voxels ``before`` and ``after`` whitening, and
@@ -53,7 +66,7 @@ class RunFit:
     mean: np.ndarray
     tsnr: np.ndarray
     residuals: np.ndarray
-    groups: NoiseGroups
+    groups: list[Group]
     covariances: list[np.ndarray]
     leverage: np.ndarray
     autocorrelation: dict[str, np.ndarray]
@@ -64,7 +77,7 @@ class RunFit:
         """Give one row's t contrast, or the F contrast of several, ready to pool over runs."""
         chosen = np.atleast_1d(np.arange(len(self.effect))[rows])
         precision = np.full((len(self.dispersion), len(chosen), len(chosen)), np.nan)
-        for (voxels, _), shared in zip(self.groups, self.precisions(chosen), strict=True):
+        for (voxels, *_), shared in zip(self.groups, self.precisions(chosen), strict=True):
             precision[voxels] = shared / self.dispersion[voxels, None, None]
         return FixedEffects.of(self.effect[chosen], precision, self.dof)
 
@@ -77,28 +90,31 @@ class RunFit:
         precisions = np.linalg.inv(np.array(self.covariances)[:, rows[:, None], rows])
         # Twice, for the error of the variance and of the filter (as in Kenward and Roger, 1997)
         weight = 2 * self.leverage[rows].mean()
-        for (voxels, _), precision in zip(self.groups, precisions, strict=True):
+        sums, counts = np.zeros((2, len(self.groups)))
+        for (voxels, *_, noise), precision in zip(self.groups, precisions, strict=True):
             effect = self.effect[np.ix_(rows, voxels)]
             f = np.einsum("rv,rv->v", effect, precision @ effect) / self.dispersion[voxels]
-            noise = np.minimum(f / len(rows), _MAX_NOISE_F).mean()
-            precision *= (1 + weight) / (1 + weight * noise)
-        return precisions
+            sums[noise] += np.minimum(f / len(rows), _MAX_NOISE_F).sum()
+            counts[noise] += len(voxels)
+        own = [group.noise for group in self.groups]
+        return precisions * ((1 + weight) / (1 + weight * sums[own] / counts[own]))[:, None, None]
 
     def null(self, rows: int | slice, count: int, rng: np.random.Generator) -> MeasuredNull:
         """Give the z maps of ``count`` regressors that are like the rows, but unrelated."""
-        matrix, volumes = _unit_columns(self.design)[0], np.flatnonzero(self.design.keep)
+        volumes = np.flatnonzero(self.design.keep)
         # As it was before the rest of the design took its share, which it takes of each surrogate.
         regressors = self.design.matrix[volumes] @ np.atleast_2d(self.contrasts[rows]).T
         surrogates = surrogate_regressors(regressors, volumes, count, rng)
-        if isinstance(rows, int):
-            # A response that is later or wider than its model leaves these in the residuals. Some
-            # surrogates would match them, and their maps would show the activation as noise.
-            slope = np.gradient(regressors, volumes, axis=0)
-            matrix = np.hstack([matrix, slope, np.gradient(slope, volumes, axis=0)])
         maps = np.zeros((len(self.dispersion), surrogates.shape[1]), np.float32)
         products = np.zeros((surrogates.shape[1],) * 2)
         with _grouped(self.residuals, self.groups) as parts:
-            for (voxels, whiten), residuals in zip(self.groups, parts, strict=True):
+            for (voxels, whiten, design, _), residuals in zip(self.groups, parts, strict=True):
+                matrix = _unit_columns(design)[0]
+                if isinstance(rows, int):
+                    # A response that is later or wider than its model leaves these in the
+                    # residuals. Some surrogates would match them, and show the activation as noise.
+                    slope = np.gradient(design.matrix[volumes] @ self.contrasts[rows], volumes)
+                    matrix = np.column_stack([matrix, slope, np.gradient(slope, volumes)])
                 basis, own = np.linalg.qr(whiten @ matrix)[0], whiten @ surrogates
                 own -= basis @ (basis.T @ own)
                 own = (own / np.linalg.norm(own, axis=0) / np.sqrt(self.dof)).astype(np.float32)
@@ -116,6 +132,7 @@ def fit_run(
     *,
     noise_model: str = "arp",
     percent: bool = True,
+    delays: np.ndarray | None = None,
 ) -> RunFit:
     """Fit every voxel, and **overwrite** ``series`` with the residuals.
 
@@ -127,11 +144,16 @@ def fit_run(
     design : of full rank, and with a constant
     contrasts : (rows, columns)
     noise_model : ``arp`` (see `whitening`), ``ar1`` as in nilearn, or ``ols``
+    delays : (voxels,) the seconds by which each voxel responds later than the design. Voxels of
+        one delay are fitted together, so there should be few different ones.
     """
+    delays = np.zeros(domain.size) if delays is None else delays
+    designs = {delay: design.shifted(delay) for delay in np.unique(delays)}
+    design = design.shifted(max(designs, key=lambda delay: np.count_nonzero(delays == delay)))
     matrix, lengths = _unit_columns(design)
     volumes, dof = np.flatnonzero(design.keep), len(matrix) - matrix.shape[1]
     order, basis = whitening.ar_order(repetition_time, dof), np.linalg.qr(matrix)[0]
-    mean, spread, observed = _first_pass(series, basis, volumes, order)
+    mean, spread, observed = _first_pass(series, designs, delays, order)
     valid = spread > 0
     if percent and valid.any() and np.mean(mean[valid] > spread[valid]) < 0.1:
         raise BadDataError(
@@ -157,16 +179,22 @@ def fit_run(
             shared = np.transpose([smoothed[:, part].mean(axis=1, dtype=float) for part in parts])
             models = whitening.unbiased_autocorrelation(shared, bias)
             filters = whitening.whitening_filters(models, volumes, order)
-        groups = [(used[part], each) for part, each in zip(parts, filters, strict=True)]
+        noises = [(used[part], each) for part, each in zip(parts, filters, strict=True)]
     else:
-        groups = _ar1_groups(used, observed[-1, valid] * (noise_model == "ar1"), len(volumes))
+        noises = _ar1_groups(used, observed[-1, valid] * (noise_model == "ar1"), len(volumes))
+    groups = [
+        Group(voxels[delays[voxels] == delay], whiten, designs[delay], number)
+        for number, (voxels, whiten) in enumerate(noises)
+        for delay in np.unique(delays[voxels])
+    ]
 
     effect, dispersion = np.full((len(contrasts), len(mean)), np.nan), np.full(len(mean), np.nan)
     covariances = []
     with _grouped(series, groups) as stretches:
-        for (voxels, whiten), stretch in zip(groups, stretches, strict=True):
-            own, triangle = np.linalg.qr(whiten @ matrix)
-            weights = np.linalg.solve(triangle.T, (contrasts / lengths).T).T
+        for (voxels, whiten, timed, _), stretch in zip(groups, stretches, strict=True):
+            columns, sizes = _unit_columns(timed)
+            own, triangle = np.linalg.qr(whiten @ columns)
+            weights = np.linalg.solve(triangle.T, (contrasts / sizes).T).T
             covariances.append(weights @ weights.T)
             for part in _blocks(*stretch.shape):
                 block = voxels[part]
@@ -213,21 +241,24 @@ def _unit_columns(design: RunDesign) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _first_pass(
-    series: np.ndarray, basis: np.ndarray, volumes: np.ndarray, order: int
+    series: np.ndarray, designs: Mapping[float, RunDesign], delays: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the mean, the sd, and the residuals' autocorrelations, then nilearn's coefficient."""
     rows, voxels = series.shape
     (mean, spread), observed = np.empty((2, voxels)), np.empty((order + 2, voxels))
-    for part in _blocks(rows, voxels):
-        values = series[:, part].astype(float)
-        values[:, ~np.isfinite(values).all(axis=0)] = 0
-        mean[part] = values.mean(axis=0)
-        values -= mean[part]
-        spread[part] = np.sqrt(np.einsum("tv,tv->v", values, values) / rows)
-        values -= basis @ (basis.T @ values)
-        observed[:-1, part] = whitening.autocorrelation(values, volumes, order)
-        power = np.maximum(np.einsum("tv,tv->v", values, values), 1e-300)
-        observed[-1, part] = np.einsum("tv,tv->v", values[1:], values[:-1]) / power
+    for delay, design in designs.items():
+        basis, own = np.linalg.qr(_unit_columns(design)[0])[0], np.flatnonzero(delays == delay)
+        volumes = np.flatnonzero(design.keep)
+        for part in (own[block] for block in _blocks(rows, len(own))):
+            values = series.take(part, axis=1).astype(float)
+            values[:, ~np.isfinite(values).all(axis=0)] = 0
+            mean[part] = values.mean(axis=0)
+            values -= mean[part]
+            spread[part] = np.sqrt(np.einsum("tv,tv->v", values, values) / rows)
+            values -= basis @ (basis.T @ values)
+            observed[:-1, part] = whitening.autocorrelation(values, volumes, order)
+            power = np.maximum(np.einsum("tv,tv->v", values, values), 1e-300)
+            observed[-1, part] = np.einsum("tv,tv->v", values[1:], values[:-1]) / power
     observed[-1] *= rows / (rows - 1)
     return mean, spread, observed
 
@@ -239,12 +270,12 @@ def _ar1_groups(voxels: np.ndarray, coefficients: np.ndarray, rows: int) -> Nois
 
 
 @contextmanager
-def _grouped(series: np.ndarray, groups: NoiseGroups) -> Iterator[list[np.ndarray]]:
+def _grouped(series: np.ndarray, groups: list[Group]) -> Iterator[list[np.ndarray]]:
     """Sort the columns in place for a while, and give each group's. Gathering them is slower."""
-    order = np.concatenate([voxels for voxels, _ in groups])
+    order = np.concatenate([group.voxels for group in groups])
     for row in series:
         row[: len(order)] = row[order]
-    yield np.split(series, np.cumsum([len(voxels) for voxels, _ in groups]), axis=1)[:-1]
+    yield np.split(series, np.cumsum([len(group.voxels) for group in groups]), axis=1)[:-1]
     for row in series:
         values = row[: len(order)].copy()
         row[:] = 0
