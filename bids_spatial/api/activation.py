@@ -238,9 +238,11 @@ def _of_map(given: Any, variance: Any, mask: Any, mesh: Any, seed: int) -> tuple
     if image.count != 1:
         raise BadDataError(f"{image.name} holds {image.count} maps, where one z map is needed.")
     masker = Masker.around(image, mesh)
-    (z,), masker = stack([image], masker if mask is None else masker.within(mask), coverage=1)
+    (z,), masker = stack(
+        [image], masker if mask is None else masker.within(mask), coverage=1, role="z"
+    )
     if variance is not None:
-        whole = open_image(variance, "variance").single(masker.grid, image.name)
+        whole = open_image(variance, "variance").single(masker.grid, image.name, "variance")
         variance = np.nan_to_num(whole[masker.domain.mask])
     tests = detect_without_residuals(z, masker.domain, seed)
     return TestedMap(z, tests, variance=variance), masker

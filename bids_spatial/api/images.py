@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,12 +17,28 @@ from numpy.typing import ArrayLike
 
 from bids_spatial.dataset.io.headers import describe_image
 from bids_spatial.dataset.io.images import iter_volumes, read_header
-from bids_spatial.entities import parse_name
+from bids_spatial.dataset.io.kinds import (
+    Content,
+    as_z,
+    check_role,
+    check_values,
+    contents_of,
+    split_selector,
+    t_degrees,
+)
+from bids_spatial.entities import parse_name, surface_format
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import CORTICES, GIFTI, Brainordinates, Structure
 from bids_spatial.geometry.domain import AnyGrid
-from bids_spatial.geometry.grid import NIFTI, Grid
+from bids_spatial.geometry.grid import NIFTI
 from bids_spatial.surface_io import cifti, gifti
+from bids_spatial.surface_io.hemispheres import find_pair
+from bids_spatial.surface_io.overlays import (
+    is_row_of_vertices,
+    overlay_space,
+    overlay_values,
+    overlay_vertices,
+)
 
 if TYPE_CHECKING:
     from nilearn.surface import SurfaceImage
@@ -42,7 +58,8 @@ class Image:
     name : for messages: its path, or the argument that it came in
     count : how many maps it holds
     read : yields each map, in the shape of the ``grid``
-    space : the template that its file's name gives
+    origin : the name of its file, if it has one
+    contents : what each map holds, so far as the header tells
     poly_mesh : that of a nilearn surface image
     label_tables : the names of labels in a surface image; GIFTI has one for each side
     """
@@ -52,9 +69,40 @@ class Image:
     count: int
     read: Callable[[], Iterable[np.ndarray]]
     path: Path | None = None
-    space: str | None = None
+    origin: str = ""
     poly_mesh: Any = None
     label_tables: Sequence[Mapping[int, str]] = field(default=({}, {}))
+    contents: Sequence[Content] = ()
+    is_overlay: bool = False
+
+    @property
+    def space(self) -> str | None:
+        """The template that its file's name gives, or that an overlay's size does."""
+        implied = overlay_space(self.grid.shape[0] // 2) if self.is_overlay else None
+        return parse_name(self.origin)[0].get("space", implied)
+
+    @property
+    def kind(self) -> str | None:
+        """What its first map is said to hold."""
+        return self._contents[0].kind
+
+    @property
+    def _contents(self) -> Sequence[Content]:
+        return self.contents or contents_of(self.origin, self.count)
+
+    def maps_as(
+        self, role: str | None, grid: AnyGrid, owner: str, mask: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Do as `maps_on`, and refuse maps that cannot serve as ``role`` within the ``mask``.
+
+        Where z is wanted, t is converted.
+        """
+        for content, values in zip(self._contents, self.maps_on(grid, owner), strict=True):
+            if role:
+                check_role(self.name, content, role)
+                values = as_z(values, t_degrees(self.name, content, role, None))
+                check_values(self.name, values[mask], content, role)
+            yield values
 
     def maps_on(self, grid: AnyGrid, owner: str) -> Iterator[np.ndarray]:
         """Yield its maps on the ``grid`` of ``owner``, whose axes may be in another order."""
@@ -67,18 +115,20 @@ class Image:
             )
         return (self.grid.resample(values, grid) for values in self.read())
 
-    def single(self, grid: AnyGrid | None = None, owner: str = "") -> np.ndarray:
-        """Give its only map, on its own grid or as `maps_on` does."""
+    def single(
+        self, grid: AnyGrid | None = None, owner: str = "", role: str | None = None
+    ) -> np.ndarray:
+        """Give its only map, on its own grid or as `maps_as` does."""
         if self.count != 1:
             raise BadDataError(f"{self.name} holds {self.count} maps, where one is needed.")
-        (values,) = self.maps_on(grid, owner) if grid else self.read()
+        (values,) = self.maps_as(role, grid, owner, grid.whole_brain) if grid else self.read()
         return values
 
 
 def is_image(given: object) -> bool:
-    """Whether this is one image or path. The two hemispheres of GIFTI count as one."""
+    """Whether this is one image or path. Two hemispheres count as one."""
     single = isinstance(given, str | PathLike | FileBasedImage) or _is_surface_image(given)
-    return single or _is_gifti_pair(given)
+    return single or _is_pair(given)
 
 
 def holds_images(given: object) -> bool:
@@ -102,11 +152,13 @@ def open_subjects(given: Any, name: str) -> list[list[Image | None]]:
 
 def open_image(given: Any, name: str) -> Image:
     """Open one image or path, which came in the argument ``name``."""
-    if _is_gifti_pair(given):
+    if _is_pair(given):
+        if isinstance(given[0], SpatialImage):
+            return _from_overlays(given, name)
         in_memory = isinstance(given[0], nib.GiftiImage)
-        return _from_gifti(given, name) if in_memory else _from_path(Path(given[0]))
+        return _from_gifti(given, name) if in_memory else _from_path(given[0])
     if isinstance(given, str | PathLike):
-        return _from_path(Path(given).expanduser())
+        return _from_path(given)
     if isinstance(given, SpatialImage):
         return _from_volume(given, name)
     if isinstance(given, nib.Cifti2Image):
@@ -136,24 +188,36 @@ def _is_surface_image(given: object) -> bool:
     return module is not None and isinstance(given, module.SurfaceImage)
 
 
-def _is_gifti_pair(given: object) -> bool:
+def _is_pair(given: object) -> bool:
     if not isinstance(given, list | tuple) or len(given) != 2:
         return False
-    if all(isinstance(each, str | PathLike) and Path(each).suffix == ".gii" for each in given):
-        paths = {Path(each) for each in given}
-        return paths == set(gifti.hemisphere_files(Path(given[0])))
+    if all(isinstance(each, str | PathLike) for each in given):
+        first = Path(given[0])
+        is_twin = set(map(Path, given)) == set(find_pair(first) or ())
+        return is_twin and (first.suffix == ".gii" or bool(overlay_vertices(first)))
+    if all(isinstance(each, SpatialImage) for each in given):
+        return all(is_row_of_vertices(each.shape) for each in given)
     return all(isinstance(each, nib.GiftiImage) for each in given)
 
 
-def _space_of(path: Path | str | None) -> str | None:
-    return parse_name(Path(path).name)[0].get("space") if path else None
+def _origin(image: FileBasedImage) -> str:
+    return Path(image.get_filename() or "").name
 
 
-def _from_path(path: Path) -> Image:
-    header = read_header(path)
-    read, space = partial(iter_volumes, path), _space_of(path)
+def _from_path(given: "str | PathLike[str]") -> Image:
+    text, volume = split_selector(fspath(given))
+    header = read_header(path := Path(text).expanduser(), volume=volume)
+    contents = header.contents if volume is None else [header.content]
     return Image(
-        str(path), header.grid, header.volumes, read, path, space, None, header.label_tables
+        str(path if volume is None else given),
+        header.grid,
+        len(contents),
+        partial(iter_volumes, path, header.chosen),
+        path if volume is None else None,
+        path.name,
+        label_tables=header.label_tables,
+        contents=contents,
+        is_overlay=header.grid.has_vertices and not surface_format(path.name),
     )
 
 
@@ -163,15 +227,16 @@ def _from_volume(image: SpatialImage, name: str) -> Image:
         raise BadDataError(f"{name} has no affine, so its voxels have no size or place.")
     if sum(length > 1 for length in shape[3:]) > 1 or image.get_data_dtype().kind not in "iuf":
         raise BadDataError(f"{name} must be a 3-D or 4-D image of real numbers.")
-    if isinstance(image, nib.AnalyzeImage):
-        grid = describe_image(Path(filename or name), image, shape).grid
-    else:
-        grid = Grid((shape[0], shape[1], shape[2]), np.array(image.affine, float))
+    if is_row_of_vertices(shape):
+        raise BadDataError(f"{name} is one hemisphere's overlay. Give both, as (left, right).")
+    header = describe_image(Path(filename or name), image, tuple(map(int, shape)))
 
     def read() -> np.ndarray:
         return np.moveaxis(np.asarray(image.dataobj).reshape(*shape[:3], -1), -1, 0)
 
-    return Image(name, grid, math.prod(shape[3:]), read, space=_space_of(filename))
+    return Image(
+        name, header.grid, header.volumes, read, None, _origin(image), contents=header.contents
+    )
 
 
 def _from_cifti(image: Any, name: str) -> Image:
@@ -187,7 +252,7 @@ def _from_cifti(image: Any, name: str) -> Image:
         grid,
         image.shape[0],
         lambda: np.asarray(image.dataobj)[:, grid.rows],
-        space=_space_of(image.get_filename()),
+        origin=_origin(image),
         label_tables=[cifti.label_names(matrix.get_index_map(0))],
     )
 
@@ -198,8 +263,16 @@ def _from_gifti(pair: Sequence[Any], name: str) -> Image:
             raise BadDataError(f"{name}[{side}] holds no map. A mesh belongs in mesh=.")
         gifti.check_side(f"{name}[{side}]", {**image.darrays[0].meta, **image.meta}, side)
     parts = [np.column_stack([array.data for array in image.darrays]) for image in pair]
-    details = {"space": _space_of(pair[0].get_filename())}
+    details = {"origin": _origin(pair[0])}
     return _from_hemispheres(parts, name, label_tables=list(map(gifti.names_in, pair)), **details)
+
+
+def _from_overlays(pair: Sequence[Any], name: str) -> Image:
+    paths = tuple(Path(each.get_filename() or "") for each in pair)
+    if (named := find_pair(paths[0])) and named != paths:
+        raise BadDataError(f"{name} is not the (left, right) pair of {paths[0]}. Give that pair.")
+    parts = list(map(overlay_values, pair))
+    return _from_hemispheres(parts, name, origin=_origin(pair[0]), is_overlay=True)
 
 
 def _from_hemispheres(

@@ -85,7 +85,9 @@ def moran(values: Images, labels: Images, *, mask: "Images | None" = None) -> Mo
         images = open_images(values, "values")
         masker = Masker.around(first_of(images), needs_mesh=False)
         rows, masker = (
-            stack(images, masker, 1) if mask is None else stack(images, masker.within(mask))
+            stack(images, masker, 1, role=None)
+            if mask is None
+            else stack(images, masker.within(mask), role=None)
         )
     elif is_image(mask):
         masker = Masker.around(open_image(mask, "mask"), needs_mesh=False).within(mask)

@@ -230,11 +230,13 @@ def _read(given: list[Image | None], mask: Any, mesh: Any, method: str) -> tuple
     if takes == "resolutions" and not images[0].grid.same_voxels(images[-1].grid):
         return _read_pair(images[0], images[1], mask)
     masker = Masker.around(images[0], mesh)
+    role = "z" if images[0].kind in ("z", "t") else "effect"
     if mask is None:
-        values, masker = stack(images, masker, coverage=1)
+        values, masker = stack(images, masker, coverage=1, role=role)
     else:
         masker = masker.within(mask)
-        maps = (each for image in images for each in image.maps_on(masker.grid, images[0].name))
+        place = masker.grid, images[0].name, masker.domain.mask
+        maps = (each for image in images for each in image.maps_as(role, *place))
         values = np.array([each[masker.domain.mask] for each in maps])
     return values[0] if takes == "map" else values, masker
 
@@ -261,7 +263,9 @@ def _with_arrays(
         labels, names, _ = read_atlas(given, masker, "regions")[0]
         arrays["regions"] = masker.domain.unmask(labels)
     if holds_images(given := settings.get("residuals")):
-        arrays["residuals"] = np.nan_to_num(stack(open_images(given, "residuals"), masker)[0])
+        arrays["residuals"] = np.nan_to_num(
+            stack(open_images(given, "residuals"), masker, role=None)[0]
+        )
     return settings | arrays, names
 
 

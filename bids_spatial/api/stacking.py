@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_spatial.api.images import Image
 from bids_spatial.api.masker import Masker
+from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.group.stacking import stack_maps
 from bids_spatial.errors import BadDataError
 
@@ -15,14 +16,28 @@ def first_of(images: Sequence[Image | None]) -> Image:
     return next(filter(None, images))
 
 
-def iter_maps(images: Sequence[Image | None], masker: Masker, owner: str) -> Iterator[np.ndarray]:
-    """Yield the (elements,) values of each map that is present. Zeros around the data are NaN."""
+def iter_maps(
+    images: Sequence[Image | None],
+    masker: Masker,
+    owner: str,
+    role: str | None = "effect",
+    *,
+    is_masked: bool = True,
+    is_alone: bool = False,
+) -> Iterator[np.ndarray]:
+    """Yield the (elements,) values of each map that is present. Zeros around the data are NaN.
+
+    So is what lies outside the brain, unless the masker ``is_masked`` by the caller.
+    """
+    grid, mask = masker.grid, masker.domain.mask
     for image in filter(None, images):
-        for values in image.maps_on(masker.grid, owner):
-            valid = masker.grid.has_data(values)[masker.domain.mask]
+        for values in image.maps_as(role, grid, owner, mask):
+            # A group's measure may be zero over a region, but one noisy map is not.
+            valid = grid.has_data(values) if is_alone else grid.not_padding(values)
+            valid = (valid if is_masked else within_brain(valid, grid, masker.space))[mask]
             if not valid.any():
                 raise BadDataError(f"{image.name} has a map that is zero or NaN in all the mask.")
-            yield np.where(valid, values[masker.domain.mask], np.float32(np.nan))
+            yield np.where(valid, values[mask], np.float32(np.nan))
 
 
 def stack(
@@ -30,16 +45,21 @@ def stack(
     masker: Masker,
     coverage: float | None = None,
     sessions: int = 1,
+    role: str | None = "effect",
 ) -> tuple[np.ndarray, Masker]:
     """Give (maps, elements) values; with ``coverage``, only where that share of subjects has data.
 
-    Each subject has ``sessions`` maps in a row.
+    Each subject has ``sessions`` maps in a row. Maps that cannot serve as ``role`` are refused.
     """
     counts = [image.count if image else 1 for image in images]
     present = np.repeat([image is not None for image in images], counts).reshape(-1, sessions)
-    maps, limit = (
-        iter_maps(images, masker, first_of(images).name),
-        np.ones(masker.domain.size, bool),
+    maps = iter_maps(
+        images,
+        masker,
+        first_of(images).name,
+        role,
+        is_masked=coverage is None,
+        is_alone=present.size == 1,
     )
-    found = stack_maps(maps, present, limit, coverage)
+    found = stack_maps(maps, present, np.ones(masker.domain.size, bool), coverage)
     return found.values.reshape(present.size, -1), masker.subset(found.kept)

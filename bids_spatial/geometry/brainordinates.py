@@ -134,6 +134,8 @@ class Brainordinates:
             valid[deep] = self.volume.has_data(self.to_volume(values)).ravel()[self.index[deep]]
         return valid
 
+    not_padding = has_data
+
     def mesh(self, side: int) -> Mesh:
         """Give the mesh of the left (0) or the right (1) cortex."""
         if (mesh := self.meshes[side]) is None:

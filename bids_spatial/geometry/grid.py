@@ -88,6 +88,16 @@ class Grid:
         neighbours += padded[1:-1, 1:-1, 2:] + padded[1:-1, 1:-1, :-2]
         return valid | ((volume == 0) & (neighbours >= 5))
 
+    def not_padding(self, volume: np.ndarray) -> np.ndarray:
+        """Mark the voxels that `has_data`, and the zeros that no blank path joins to the edge."""
+        blank = (volume == 0) | np.isnan(volume)
+        parts, count = ndimage.label(blank)
+        enclosed = np.arange(count + 1) > 0
+        for axis in np.flatnonzero(np.array(self.shape) > 1):
+            enclosed[parts.take([0, -1], axis)] = False
+        valid = self.has_data(volume)
+        return valid | (enclosed[parts] & (volume == 0)) if enclosed.any() else valid
+
     def to_arrays(self) -> dict[str, Any]:
         """Give what must be stored beside a mask, which has its shape."""
         return {"affine": self.affine}

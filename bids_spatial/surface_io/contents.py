@@ -1,13 +1,29 @@
 """What a file of values on a surface holds, in either format."""
 
 import colorsys
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
+from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
 
 import numpy as np
+from isal import isal_zlib
+from nibabel.cifti2 import Cifti2HeaderError
+from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from bids_spatial.geometry.brainordinates import Brainordinates
 
+FAULTS: tuple[Any, ...] = (
+    OSError, EOFError, ValueError, LookupError, AttributeError, OverflowError, TypeError,
+    AssertionError, zlib.error, ParseError, ExpatError, ImageFileError, HeaderDataError,
+    WrapStructError, Cifti2HeaderError, MGHError, isal_zlib.error,
+)  # fmt: skip
+"""What nibabel and the parsers raise for a damaged file."""
 _GOLDEN = 0.618034  # of the colour circle: successive labels get hues far apart
 
 

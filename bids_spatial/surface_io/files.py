@@ -1,38 +1,27 @@
 """Open and encode values on a surface, whichever the format."""
 
 import os
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from weakref import WeakValueDictionary
-from xml.etree.ElementTree import ParseError
-from xml.parsers.expat import ExpatError
 
 import numpy as np
-from nibabel.cifti2 import Cifti2HeaderError
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
-from nibabel.wrapstruct import WrapStructError
 
 from bids_spatial.entities import parse_name, surface_format
 from bids_spatial.errors import BadDataError, UserError
-from bids_spatial.geometry.brainordinates import CIFTI, Brainordinates
+from bids_spatial.geometry.brainordinates import CIFTI, GIFTI, Brainordinates
 from bids_spatial.geometry.mesh import Mesh
 from bids_spatial.surface_io.cifti import cifti_bytes, open_cifti
-from bids_spatial.surface_io.contents import Contents
+from bids_spatial.surface_io.contents import FAULTS, Contents
 from bids_spatial.surface_io.gifti import gifti_bytes, load_mesh, open_gifti
+from bids_spatial.surface_io.overlays import open_overlay
 
 _MESH_FIELDS = ("BidsSpatialMeshLeft", "BidsSpatialMeshRight")
 """In an output's own metadata: the paths from its folder to the meshes that it was made on."""
 _IN_MEMORY: WeakValueDictionary[str, Mesh] = WeakValueDictionary()
-_FAULTS = (
-    OSError, EOFError, ValueError, LookupError, AttributeError, OverflowError, TypeError,
-    AssertionError, zlib.error, ParseError, ExpatError, ImageFileError, HeaderDataError,
-    WrapStructError, Cifti2HeaderError,
-)  # fmt: skip
 
 
 @contextmanager
@@ -41,17 +30,17 @@ def _as_bad_data(path: Path, kind: str) -> Iterator[None]:
         yield
     except UserError:
         raise
-    except _FAULTS as error:
+    except FAULTS as error:
         raise BadDataError(
             f"{path} cannot be read as {kind}: {error}. Check what it is, or fetch it again."
         ) from None
 
 
 def open_surface(path: Path) -> Contents:
-    """Describe a CIFTI file or a GIFTI pair. This app's outputs come with their meshes."""
-    kind = str(surface_format(path.name))
+    """Describe CIFTI, or a pair of GIFTI files or overlays. Our outputs come with their meshes."""
+    kind = surface_format(path.name) or "overlay"
     with _as_bad_data(path, kind.upper()):
-        contents = open_cifti(path) if kind == CIFTI else open_gifti(path)
+        contents = {CIFTI: open_cifti, GIFTI: open_gifti}.get(kind, open_overlay)(path)
 
     def read(mask: np.ndarray) -> np.ndarray:
         with _as_bad_data(path, kind.upper()):
@@ -71,15 +60,15 @@ def _placed(grid: Brainordinates, left: Mesh | None, right: Mesh | None) -> Brai
     return grid.with_meshes((left, right))
 
 
-def read_mesh(path: Path, side: int) -> Mesh:
-    """Read the mesh of the left (0) or the right (1) hemisphere."""
+def read_mesh(path: Path, side: int | None) -> Mesh:
+    """Read the mesh of the left (0), the right (1) or either (None) hemisphere."""
     with _as_bad_data(path, "a GIFTI mesh"):
         status = path.stat()
         return _cached_mesh(path, side, (status.st_size, status.st_mtime_ns))
 
 
 @lru_cache(maxsize=8)
-def _cached_mesh(path: Path, side: int, stamp: tuple[int, int]) -> Mesh:
+def _cached_mesh(path: Path, side: int | None, stamp: tuple[int, int]) -> Mesh:
     return shared(load_mesh(path, side))
 
 

@@ -1,6 +1,5 @@
 """GIFTI files. Values come as a pair, and either hemisphere's file stands for both."""
 
-import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -14,24 +13,11 @@ from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.mesh import Mesh
 from bids_spatial.surface_io.contents import Contents, label_table, map_names
+from bids_spatial.surface_io.hemispheres import hemisphere_files
 
 SIDES = ("CortexLeft", "CortexRight")
 _STRUCTURE = "AnatomicalStructurePrimary"
-_SPELLINGS = (("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right"))
 _POINTS, _TRIANGLES = "NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE"
-
-
-def hemisphere_files(path: Path) -> tuple[Path, Path]:
-    """Give the left and the right file, from the name of either."""
-    for words in _SPELLINGS:
-        pattern = re.compile(rf"(?<![A-Za-z0-9])(?:{'|'.join(words)})(?![A-Za-z0-9])")
-        if pattern.search(path.name):
-            left, right = (path.with_name(pattern.sub(word, path.name)) for word in words)
-            return left, right
-    raise BadDataError(
-        f"{path} does not name its hemisphere, so the other one cannot be found. Name the two "
-        "files alike, but for hemi-L and hemi-R, lh and rh, or L and R."
-    )
 
 
 def open_gifti(path: Path) -> Contents:
@@ -63,9 +49,9 @@ def open_gifti(path: Path) -> Contents:
     return Contents(grid, maps[0], partial(_read, paths, counts[0], maps[0]), tables, metadata)
 
 
-def check_side(path: Path | str, metadata: Mapping[str, str], side: int) -> None:
-    """Refuse a hemisphere that says it is the other one."""
-    if metadata.get(_STRUCTURE) == SIDES[1 - side]:
+def check_side(path: Path | str, metadata: Mapping[str, str], side: int | None) -> None:
+    """Refuse a hemisphere that says it is the other one, if a side is asked for."""
+    if side is not None and metadata.get(_STRUCTURE) == SIDES[1 - side]:
         raise BadDataError(
             f"{path} is given as the {('left', 'right')[side]} hemisphere, but says that it is "
             f"{SIDES[1 - side]}. Check which is which."
@@ -116,12 +102,12 @@ def gifti_bytes(
     return image.to_bytes()
 
 
-def load_mesh(path: Path, side: int) -> Mesh:
+def load_mesh(path: Path, side: int | None) -> Mesh:
     """Read a ``.surf.gii``. Raises ValueError or the like where it is not sound."""
     return as_mesh(load_gifti(path), path, side)
 
 
-def as_mesh(image: Any, path: Path | str, side: int) -> Mesh:
+def as_mesh(image: Any, path: Path | str, side: int | None) -> Mesh:
     """`load_mesh` for a nibabel image."""
     found = [image.get_arrays_from_intent(intent) for intent in (_POINTS, _TRIANGLES)]
     if [len(arrays) for arrays in found] != [1, 1]:

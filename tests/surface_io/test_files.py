@@ -7,7 +7,8 @@ from bids_spatial.dataset.io.images import read_header, read_series, read_volume
 from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.surface_io.files import open_surface, surface_bytes
-from bids_spatial.surface_io.gifti import gifti_bytes, hemisphere_files
+from bids_spatial.surface_io.gifti import gifti_bytes
+from bids_spatial.surface_io.hemispheres import hemisphere_files
 from tests.support import surfaces
 from tests.support.surfaces import write_cifti, write_gifti
 

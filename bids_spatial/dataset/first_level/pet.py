@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_spatial.dataset.atlases.atlas import check_space
+from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level.pet_frames import choose_frames, standard_units
 from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask
 from bids_spatial.dataset.io.files import SourceFile
@@ -56,6 +57,7 @@ def read_uptake(runs: Sequence[SourceFile], options: PetOptions) -> tuple[np.nda
                 f"{path} has no uptake in the reference region. Check --pet-reference."
             )
         uptake /= level
+    inside = within_brain(inside, grid, runs[0].entities.get("space"), lambda: uptake)
     return np.where(inside, uptake, np.nan).astype(np.float32), grid
 
 

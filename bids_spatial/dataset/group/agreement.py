@@ -33,12 +33,14 @@ class GroupMap(SourceFile):
     origin : ``glm``, ``imported`` or ``pet``
     settings : those of the participant level, on which all subjects must agree
     beside : a run's variance and z maps, which weight it against the scan's other runs
+    is_written : whether the participant level wrote it
     """
 
     origin: str = "imported"
     units: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     beside: tuple[SourceFile, ...] = ()
+    is_written: bool = False
 
 
 def is_weighted(runs: Sequence[GroupMap]) -> bool:

@@ -18,7 +18,7 @@ class SourceFile:
 
     Attributes
     ----------
-    volume : which of its volumes is meant, from 0; None for all
+    volume : which of its volumes is meant, from 0 or by its label; None for all
     mask : the brain mask that goes with it, once that is known
     read_with : the other files that its values depend on
     """
@@ -27,7 +27,7 @@ class SourceFile:
     root: Path
     entities: Entities
     metadata: Mapping[str, Any] = field(default_factory=dict)
-    volume: int | None = None
+    volume: int | str | None = None
     mask: Path | None = None
     read_with: tuple[Path, ...] = ()
 

@@ -1,4 +1,4 @@
-"""What NIfTI and Analyze headers say, and how far they can be believed."""
+"""What NIfTI, Analyze and MGH headers say, and how far they can be believed."""
 
 import math
 import re
@@ -11,13 +11,14 @@ import nibabel as nib
 import numpy as np
 from scipy.io import whosmat
 
+from bids_spatial.dataset.io.kinds import Content, contents_of
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import UNORIENTED, Grid
-from bids_spatial.surface_io.gifti import hemisphere_files
+from bids_spatial.surface_io.hemispheres import hemisphere_files
+from bids_spatial.surface_io.overlays import overlay_files, overlay_vertices
 
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
-_INTENTS = {3: "t", 4: "F", 5: "z", 22: "p"}
 _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$")
 
 
@@ -28,8 +29,8 @@ class Header:
     Attributes
     ----------
     repetition_time : the header's claim in seconds, 0 if it makes none; it is often wrong
-    statistic : ``t``, ``F``, ``z`` or ``p``, where the header says so
-    dof : the degrees of freedom of a t statistic, where the header gives them
+    contents : what each volume holds, so far as the header and the name tell
+    chosen : the volume that was asked for, if one was
     label_tables : the names of labels that a CIFTI file, or each side of a GIFTI pair, holds
     """
 
@@ -37,15 +38,22 @@ class Header:
     grid: AnyGrid
     volumes: int
     repetition_time: float
-    statistic: str | None = None
-    dof: float | None = None
+    contents: Sequence[Content]
     label_tables: Sequence[Mapping[int, str]] = ()
+    chosen: int | None = None
+
+    @property
+    def content(self) -> Content:
+        """What the chosen volume holds, or else the first."""
+        return self.contents[self.chosen or 0]
 
 
 def image_files(path: Path) -> tuple[Path, ...]:
     """Give the files that make up an image: one, a pair and the .mat that SPM may add."""
     if path.suffix == ".gii":
         return hemisphere_files(path)
+    if overlay_vertices(path):
+        return overlay_files(path)
     if not _PAIR.search(path.name):
         return (path,)
     pair = [path.with_name(_PAIR.sub(rf".{part}\2", path.name)) for part in ("img", "hdr")]
@@ -55,17 +63,19 @@ def image_files(path: Path) -> tuple[Path, ...]:
 def describe_image(path: Path, image: Any, shape: tuple[int, ...]) -> Header:
     """Interpret the header of a nibabel image, whose ``shape`` has at least three axes."""
     header, is_nifti = image.header, isinstance(image, nib.Nifti1Pair)
-    text = header["descrip"].item().decode("latin-1")
+    fields = header if isinstance(image, nib.AnalyzeImage) else None
+    text = header["descrip"].item().decode("latin-1") if is_nifti else ""
     # Without a code, nibabel would discard the affine that this app's own output holds.
     affine = np.array(
         header.get_sform() if is_nifti and text == UNORIENTED else image.affine, float
     )
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine[:3, :3])) < 1e-15:
         raise BadDataError(f"{path} has a singular or non-finite affine. Fix its sform or qform.")
-    oriented = _forms_agree(header) if is_nifti else _has_spm_matrix(path)
+    oriented = _forms_agree(header) if is_nifti else fields is None or _has_spm_matrix(path)
     grid = Grid(shape[:3], affine, oriented)
     step = _repetition_time(header) if is_nifti else 0.0
-    return Header(path, grid, math.prod(shape[3:]), step, *_statistic(header, text))
+    volumes = math.prod(shape[3:])
+    return Header(path, grid, volumes, step, contents_of(path.name, volumes, fields))
 
 
 def check_orientation(what: Path | str, grid: AnyGrid) -> None:
@@ -97,10 +107,3 @@ def _repetition_time(header: Any) -> float:
     unit = nib.nifti1.unit_codes.label.get(int(header["xyzt_units"]) & 0x38)
     step = float(header["pixdim"][4]) * _SECONDS.get(str(unit), 1.0)
     return step if header["dim"][0] > 3 and math.isfinite(step) else 0.0
-
-
-def _statistic(header: Any, description: str) -> tuple[str | None, float | None]:
-    if spm := re.match(r"SPM\{([TF])_\[([0-9]+(?:\.[0-9]*)?)", description):
-        return ("t", float(spm[2])) if spm[1] == "T" else ("F", None)
-    name = _INTENTS.get(int(header["intent_code"])) if "intent_code" in header else None
-    return name, float(header["intent_p1"]) if name == "t" and header["intent_p1"] > 0 else None

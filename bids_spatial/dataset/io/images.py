@@ -1,11 +1,11 @@
 """The one reader of images. Values come as float32, however stored.
 
-A CIFTI file or a GIFTI pair reads as a 1-D "volume", whose grid is its `Brainordinates`.
+A CIFTI file, or a pair of GIFTI files or FreeSurfer overlays,
+reads as a 1-D "volume", whose grid is its `Brainordinates`.
 """
 
 import math
 import os
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,44 +14,50 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
+from isal import igzip
 from scipy.io.matlab import MatReadError
 
 from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.dataset.io.headers import Header, check_orientation, describe_image, image_files
+from bids_spatial.dataset.io.kinds import check_mask, contents_of, how_to_choose
 from bids_spatial.entities import surface_format
 from bids_spatial.errors import BadDataError, MissingInputError, UserError, warn
 from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.grid import MAX_VOXELS, Grid
-from bids_spatial.surface_io.contents import Contents
+from bids_spatial.surface_io.contents import FAULTS, Contents
 from bids_spatial.surface_io.files import open_surface
+from bids_spatial.surface_io.hemispheres import hemisphere_files
+from bids_spatial.surface_io.overlays import is_row_of_vertices, overlay_vertices
 
 MAX_VALUES = 2**36
 """In all the volumes of an image together."""
 
-_READ_ERRORS: tuple[Any, ...] = (
-    OSError, EOFError, isal_zlib.error, zlib.error, ImageFileError, HeaderDataError, ValueError,
-    OverflowError, MatReadError,
-)  # fmt: skip
+_GZIPPED = (".gz", ".mgz")
 
 
-def read_header(path: Path, *, single: bool = False, volume: int | None = None) -> Header:
+def read_header(path: Path, *, single: bool = False, volume: int | str | None = None) -> Header:
     """Check that an image is there, whole and of a sane size.
 
-    With ``single`` it must be one volume, unless ``volume`` picks one of several, from 0.
+    With ``single`` it must be one volume, unless ``volume`` picks one, from 0 or by its label.
     """
     return _open(path, single, volume)[0]
 
 
 def read_volume(
-    path: Path, *, dtype: type = np.float32, volume: int | None = None
+    path: Path, *, dtype: type = np.float32, volume: int | str | None = None
 ) -> tuple[np.ndarray, AnyGrid]:
     """Read one map, or one ``volume`` of several, on its own grid. NaN and inf are kept."""
+    header, values = read_map_and_header(path, dtype=dtype, volume=volume)
+    return values, header.grid
+
+
+def read_map_and_header(
+    path: Path, *, dtype: type = np.float32, volume: int | str | None = None
+) -> tuple[Header, np.ndarray]:
+    """Do as `read_volume`, with all that the header says."""
     header, proxy = _open(path, True, volume)
-    (values,) = _stream(header, proxy, dtype, volume)
-    return np.ascontiguousarray(values), header.grid
+    (values,) = _stream(header, proxy, dtype)
+    return header, np.ascontiguousarray(values)
 
 
 def read_voxels(path: Path, *, dtype: type = np.float32) -> tuple[np.ndarray, Grid]:
@@ -99,6 +105,7 @@ def place_mask(path: Path | str, volume: np.ndarray, own: AnyGrid, grid: AnyGrid
     """Do as `read_mask` with values that have been read."""
     if grid.oriented:
         check_orientation(path, own)
+    check_mask(path, volume)
     mask = place(path, volume > 0, own, grid)
     if not mask.any():
         raise BadDataError(
@@ -107,9 +114,9 @@ def place_mask(path: Path | str, volume: np.ndarray, own: AnyGrid, grid: AnyGrid
     return mask
 
 
-def iter_volumes(path: Path) -> Iterator[np.ndarray]:
-    """Yield the 3-D volumes of an image in turn, in one pass over the file."""
-    return _stream(*_open(path, single=False), np.float32)
+def iter_volumes(path: Path, volume: int | None = None) -> Iterator[np.ndarray]:
+    """Yield the 3-D volumes of an image in turn, or just one, in one pass over the file."""
+    return _stream(*_open(path, False, volume), np.float32)
 
 
 def read_series(path: Path, mask: np.ndarray) -> np.ndarray:
@@ -143,43 +150,48 @@ def _as_bad_data(path: Path) -> Iterator[None]:
         yield
     except UserError:
         raise
-    except _READ_ERRORS as error:
+    except (*FAULTS, MatReadError) as error:
         raise BadDataError(
             f"{path} is truncated, damaged or not a NIfTI image ({error}). Fetch or copy it again."
         ) from None
 
 
-def _open(path: Path, single: bool, volume: int | None = None) -> tuple[Header, Any]:
-    opener = _open_surface if surface_format(path.name) else _open_nifti
-    header, proxy = opener(path, single and volume is None)
+def _open(path: Path, single: bool, volume: int | str | None = None) -> tuple[Header, Any]:
+    is_surface = surface_format(path.name) or overlay_vertices(path)
+    header, proxy = _open_surface(path) if is_surface else _open_volume(path)
+    labels, advice = [each.label for each in header.contents], how_to_choose(path, header.contents)
+    if isinstance(volume, str):
+        if labels.count(volume) != 1:
+            raise BadDataError(f"{path} has no one volume with the label {volume}. {advice}")
+        volume = labels.index(volume)
+    if volume is None and single and header.volumes > 1:
+        raise BadDataError(
+            f"{path} holds {header.volumes} maps, where one 3-D volume is needed. {advice}"
+        )
     if volume is not None and volume >= header.volumes:
         raise BadDataError(
             f"{path} has {header.volumes} volumes, [0] to [{header.volumes - 1}], and no "
             f"[{volume}]. Count from 0."
         )
-    return header, proxy
+    return replace(header, chosen=volume), proxy
 
 
-def _open_surface(path: Path, single: bool) -> tuple[Header, Any]:
+def _open_surface(path: Path) -> tuple[Header, Any]:
     for part in image_files(path):
         if part != path and not os.path.lexists(part) and path.exists():
             raise MissingInputError(f"{path} lacks its other hemisphere, {part.name}. Add it.")
         read_bytes(part, 64)
     contents = open_surface(path)
-    if single and contents.maps > 1:
-        raise BadDataError(
-            f"{path} holds {contents.maps} maps, where one is needed. Give a single map; in "
-            f"--maps-table, {path.name}[0] is the first."
-        )
-    header = Header(path, contents.grid, contents.maps, contents.repetition_time)
-    return replace(header, label_tables=contents.label_tables), contents
+    kinds = contents_of(path.name, contents.maps)
+    described = contents.grid, contents.maps, contents.repetition_time, kinds
+    return Header(path, *described, contents.label_tables), contents
 
 
-def _open_nifti(path: Path, single: bool) -> tuple[Header, Any]:
+def _open_volume(path: Path) -> tuple[Header, Any]:
     parts = image_files(path)
     for part in parts[:2]:
         compressed = read_bytes(part, 64).startswith(b"\x1f\x8b\x08")
-        if compressed != (part.suffix.lower() == ".gz"):
+        if compressed != (part.suffix.lower() in _GZIPPED):
             raise BadDataError(
                 f"{part} is {'' if compressed else 'not '}gzip-compressed, against what its name "
                 "says. Rename it if it is a NIfTI image, or else fetch it again."
@@ -188,13 +200,14 @@ def _open_nifti(path: Path, single: bool) -> tuple[Header, Any]:
         image = _load(path)
         if isinstance(image, nib.Cifti2Image):
             raise BadDataError(f"{path} is CIFTI. End its name in .dscalar.nii or .dtseries.nii.")
-        if not isinstance(image, nib.AnalyzeImage) or image.get_data_dtype().kind not in "iuf":
+        is_known = isinstance(image, nib.AnalyzeImage | nib.MGHImage)
+        if not is_known or image.get_data_dtype().kind not in "iuf":
             raise BadDataError(
-                f"{path} is not a NIfTI or Analyze volume of real numbers. Convert it to one, "
-                "as with 3dAFNItoNIFTI or mri_convert."
+                f"{path} is not a NIfTI, Analyze or MGH volume of real numbers. Convert it to one, "
+                "as with 3dAFNItoNIFTI."
             )
         shape = (*(int(length) for length in image.shape), 1, 1, 1)
-        _check_shape(path, shape, single)
+        _check_shape(path, shape)
         proxy: Any = image.dataobj
         _check_length(parts[0], proxy.offset + math.prod(shape) * proxy.dtype.itemsize)
         return describe_image(path, image, shape), proxy
@@ -209,7 +222,7 @@ def _load(path: Path) -> Any:
     return nib.load(path)
 
 
-def _check_shape(path: Path, shape: tuple[int, ...], single: bool) -> None:
+def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
     claim = f"{path} has a header that claims {' x '.join(map(str, shape[:-3]))} values"
     if math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
         raise BadDataError(
@@ -218,16 +231,13 @@ def _check_shape(path: Path, shape: tuple[int, ...], single: bool) -> None:
         )
     if min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
         raise BadDataError(f"{claim}, which is neither a volume nor a series. Write it again.")
-    if single and math.prod(shape[3:]) > 1:
-        raise BadDataError(
-            f"{claim}, where one 3-D volume is needed. Give a single volume; in --maps-table, "
-            f"{path.name}[0] is the first."
-        )
+    if is_row_of_vertices(shape):
+        hemisphere_files(path)  # an overlay comes this way only if it names no side
 
 
 def _check_length(path: Path, needed: int) -> None:
     length = path.stat().st_size
-    if path.suffix.lower() == ".gz":
+    if path.suffix.lower() in _GZIPPED:
         with path.open("rb") as file:
             file.seek(-4, 2)
             if int.from_bytes(file.read(), "little") == needed % 2**32:
@@ -242,15 +252,14 @@ def _check_length(path: Path, needed: int) -> None:
         )
 
 
-def _stream(
-    header: Header, proxy: Any, dtype: type, only: int | None = None
-) -> Iterator[np.ndarray]:
+def _stream(header: Header, proxy: Any, dtype: type) -> Iterator[np.ndarray]:
+    only = header.chosen
     if isinstance(proxy, Contents):
         maps = proxy.read(np.ones(header.grid.shape, bool))
         yield from (row.astype(dtype) for row in (maps if only is None else maps[only : only + 1]))
         return
     path, shape = image_files(header.path)[0], header.grid.shape
-    opener: Any = igzip.open if path.suffix.lower() == ".gz" else open
+    opener: Any = igzip.open if path.suffix.lower() in _GZIPPED else open
     size = math.prod(shape) * proxy.dtype.itemsize
     with _as_bad_data(path), opener(path, "rb") as file:
         file.seek(proxy.offset + size * (only or 0))

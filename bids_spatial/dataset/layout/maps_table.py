@@ -7,9 +7,12 @@ from pathlib import Path
 
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.headers import image_files
+from bids_spatial.dataset.io.kinds import split_selector
 from bids_spatial.dataset.io.tables import Table, read_table
 from bids_spatial.entities import Entities, format_entities, surface_format, to_label
 from bids_spatial.errors import BadDataError, UserError, combine
+from bids_spatial.geometry.brainordinates import GIFTI
+from bids_spatial.surface_io.overlays import overlay_space, overlay_vertices
 
 STATS = ("effect", "variance", "z", "t")
 DOF = "DegreesOfFreedom"
@@ -22,8 +25,7 @@ _LABELS = {
     "space": ("space",),
     "contrast": ("contrast",),
 }
-_INDEX = re.compile(r"'?\[([0-9]+)\]'?$")  # AFNI's users quote it for the shell
-_IMAGE = re.compile(r"\.(nii|img|hdr|gii)(\.gz)?(\[[0-9]+\])?$")
+_IMAGE = re.compile(r"\.(nii|img|hdr|gii|mg[hz])(\.gz)?$")
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,10 @@ class MapsTable:
 
 
 def read_maps_table(path: Path, space: str | None = None) -> MapsTable:
-    """Read the table, but no image. ``space`` names the space if no column does."""
+    """Read the table, and no image but the headers of overlays.
+
+    ``space`` names the space if no column does.
+    """
     table = read_table(path, ["participant_id"])
     stats = [stat for stat in STATS if stat in table]
     if not set(stats) - {"variance"} or not len(table):
@@ -54,7 +59,9 @@ def read_maps_table(path: Path, space: str | None = None) -> MapsTable:
         for row in range(len(table))
     ]
     rows = _files(table, stats, entities)
-    if problems := _repeats(table, entities, rows):
+    repeated = _other_hemispheres(rows)
+    once = [[] if row in repeated else files for row, files in enumerate(rows)]
+    if problems := _repeats(table, entities, once):
         raise combine(problems)
     notes = [
         f"{table.where(row)} names no map, and is left out."
@@ -66,9 +73,10 @@ def read_maps_table(path: Path, space: str | None = None) -> MapsTable:
         f"The images in the column {name} of {path.name} are not used. Those under "
         f"{', '.join(STATS)} and mask are."
         for name in table.columns
-        if name not in known and any(_IMAGE.search(cell) for cell in table.cells[name])
+        if name not in known
+        and any(_IMAGE.search(split_selector(cell)[0]) for cell in table.cells[name])
     ]
-    return MapsTable(table, entities, [file for files in rows for file in files], notes)
+    return MapsTable(table, entities, [file for files in once for file in files], notes)
 
 
 def _column(table: Table, key: str) -> str | None:
@@ -109,16 +117,19 @@ def _files(table: Table, stats: list[str], entities: list[Entities]) -> list[lis
                 continue
             if dofs[row] <= 0:
                 raise BadDataError(f"{table.where(row)}: dof must be above 0, not {dofs[row]:g}.")
-            index = _INDEX.search(cell)
-            path, mask = _locate(_INDEX.sub("", cell), table), masks[row]
-            kind = surface_format(path.name)
+            name, volume = split_selector(cell)
+            path, mask = _locate(name, table), masks[row]
+            vertices = overlay_vertices(path)
+            kind = GIFTI if vertices else surface_format(path.name)
+            if space := overlay_space(vertices):
+                entities[row] = {"space": space, **entities[row]}
             file = SourceFile(
                 path,
                 table.path.parent,
                 {**entities[row], "stat": stat, **({"format": kind} if kind else {})},
                 {DOF: dofs[row] if dofs[row] > 0 else None},
-                volume=int(index[1]) if index else None,
-                mask=_locate(mask, table) if mask else None,
+                volume=volume,
+                mask=_locate(mask.removesuffix(",1"), table) if mask else None,
                 read_with=(*image_files(path), table.path),
             )
             rows[row].append(file)
@@ -129,6 +140,18 @@ def _locate(text: str, table: Table) -> Path:
     # Not resolved, since links may lead out of the layout. Windows writes backslashes.
     given = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111 - never raises
     return Path(os.path.abspath(table.path.parent / given))  # noqa: PTH100
+
+
+def _other_hemispheres(rows: list[list[SourceFile]]) -> set[int]:
+    """Find the rows that name the second file of a pair, which an earlier row stands for."""
+    first: dict[object, int] = {}
+    repeated = set()
+    for row, files in enumerate(rows):
+        if files and files[0].entities.get("format") == GIFTI:
+            key = tuple((format_entities(f.entities), f.read_with, f.volume) for f in files)
+            if rows[first.setdefault(key, row)][0].path != files[0].path:
+                repeated.add(row)
+    return repeated
 
 
 def _repeats(
@@ -142,7 +165,7 @@ def _repeats(
             stat, name = file.entities["stat"], format_entities(entities[row])
             for key, what, fix in (
                 ((name, stat), name, "Tell the rows apart by session, task, run or contrast"),
-                ((image_files(file.path)[0], file.volume or 0), file.path, "Check the path"),
+                ((file.read_with[0], file.volume or 0), file.path, "Check the path"),
             ):
                 if (first := seen.setdefault(key, (row, stat))) != (row, stat):
                     message = f"{what} is also on line {table.lines[first[0]]}. {fix}."

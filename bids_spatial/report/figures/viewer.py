@@ -61,7 +61,7 @@ def _cubes(corners: np.ndarray, grid: Grid) -> Grid:
     """Cover some corners with upright cubic voxels, which the viewer needs, and not too many."""
     span = np.ptp(corners, axis=0)
     size = min(grid.voxel_size)
-    size = max(size, (span.prod() / _MAX_VOXELS) ** (1 / 3))
+    size = max(size, ((span + 0.08 * span.max()).prod() / _MAX_VOXELS) ** (1 / 3))
     margin = 1 + round(0.04 * span.max() / size)  # room for the letters
     x, y, z = (span / size).round().astype(int) + 2 * margin
     return Grid(

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level import pet
 from bids_spatial.dataset.first_level.pet_frames import standard_units
 from bids_spatial.dataset.first_level.statmaps import (
     ImportedMaps,
     by_stat,
+    is_statistic,
     read_maps,
     read_statmap,
 )
@@ -125,11 +127,18 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
         volume, own = _pool_runs(files)
     elif "stat" in file.entities:
         volume, own = read_statmap(file, [file.mask, options.group.group_mask])
+        if file.beside and not (volume < 0).any():  # a variance with signs shows swapped columns
+            for other in (each for each in file.beside if each.entities["stat"] == "variance"):
+                read_statmap(other, [])
     else:
         volume, own = pet.read_uptake(files, options.pet)
-    valid = own.has_data(volume)
+    # This app writes zero in the holes of a mask, and no statistic is zero over a region.
+    is_foreign = not file.is_written and not is_statistic(file)
+    valid = own.not_padding(volume) if is_foreign else own.has_data(volume)
     if file.mask:
         valid &= read_mask(file.mask, own)
+    if not options.group.group_mask:
+        valid = within_brain(valid, own, file.entities.get("space"))
     if own.same_voxels(grid):
         volume, valid = own.resample(volume, grid), own.resample(valid, grid)
     elif valid.any():
@@ -198,7 +207,7 @@ def _written_map(found: Found, stat: str, tree: Tree) -> GroupMap:
     if origin == "pet":  # older trees keep the scanner's spelling
         units, settings = standard_units(units), {**settings, "units": standard_units(units)}
     file = GroupMap(found.path, tree.root, entities, {"spans": first.get("SecondsAfterInjection")})
-    return replace(file, origin=origin, units=units, settings=settings)
+    return replace(file, origin=origin, units=units, settings=settings, is_written=True)
 
 
 def _sidecar(path: Path) -> dict[str, Any]:
@@ -242,8 +251,9 @@ def _input_map(images: Sequence[SourceFile], companions: Companions, options: Op
     others = [*file.read_with, file.mask]
     if "stat" in file.entities:
         file = replace(file, units=file.metadata.get("Units"))
-        if file.entities["stat"] == "effect" and file.entities.keys() & {"run", "dir"}:
+        if file.entities["stat"] == "effect":
             file = replace(file, beside=tuple(map(companions.with_metadata, beside)))
+        if file.entities.keys() & {"run", "dir"}:
             others += [path for other in file.beside for path in (other.path, *other.read_with)]
     else:
         entities = {**file.entities, "contrast": pet.CONTRAST}

@@ -32,7 +32,8 @@ def add(study, stem="sub-01_task-x_contrast-a", stat="z", values=Z, root=None):
     ids=["two-sided", "NaN", "at zero"],
 )
 def test_a_thresholded_map_is_refused(study, capsys, stat, values):
-    add(study, stat=stat, values=values)
+    path = add(study, stat=stat, values=values)
+    write_json(path.with_name(path.name.replace(".nii.gz", ".json")), {"DegreesOfFreedom": 90})
     assert study.run() == 65
     assert "looks thresholded" in capsys.readouterr().err
 
@@ -46,8 +47,8 @@ def test_a_region_that_is_active_throughout_passes_with_its_mask(study, tmp_path
 
 def test_t_becomes_z_by_the_degrees_of_freedom_in_its_sidecar(study, capsys):
     path = add(study, stat="t")
-    assert_allclose(study.fit(), Z, 1e-6)
-    assert "t is taken as z" in capsys.readouterr().err
+    assert study.run() == 65
+    assert "needs its degrees of freedom" in capsys.readouterr().err
     write_json(path.with_name(path.name.replace(".nii.gz", ".json")), {"DegreesOfFreedom": 12})
     assert_allclose(study.fit(), stats.norm.isf(stats.t.sf(Z, 12)), atol=1e-5)
     add(study, values=-Z)

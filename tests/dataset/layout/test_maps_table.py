@@ -117,7 +117,7 @@ def test_t_becomes_z_at_both_levels(folder, source):
         ({"contrast": ["a>b", "a<b"] * 3}, "line 3: 'a>b' and 'a<b'"),
         ({"effect": [f"all.nii.gz[{n}]" for n in "012341"]}, r"line 7: \S+ is also on line 3"),
         ({"effect": [f"all.nii.gz[{n}]" for n in range(7, 13)]}, r"\[0\] to \[11\], and no \[12\]"),
-        ({"rows": 1, "effect": ["all.nii.gz"]}, r"all.nii.gz\[0\] is the first"),
+        ({"rows": 1, "effect": ["all.nii.gz"]}, r"all.nii.gz\[N\] is number N"),
         ({"rows": 1, "effect": ["absent.img"]}, "absent.img does not exist"),
         ({"rows": 1, "effect": None, "t": ["all.nii.gz[0]"]}, "degrees of freedom under dof"),
         ({"dof": 0}, "line 2: dof must be above 0"),

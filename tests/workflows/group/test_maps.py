@@ -51,7 +51,7 @@ def test_all_problems_are_listed_before_anything_is_written(maps):
     with pytest.raises(BadDataError) as caught:
         maps.plans("--covariates", "x", "--atlas", maps.root / "absent.nii.gz")
     for fault in (
-        r"sub-01\S+ has a header that", r"sub-02\S+ is in space T1w", r"sub-03\S+ is an empty",
+        r"sub-01\S+ holds \d maps", r"sub-02\S+ is in space T1w", r"sub-03\S+ is an empty",
         r"sub-04\S+ is truncated", "x is constant", "absent.nii.gz does not exist",
     ):  # fmt: skip
         caught.match(fault)
@@ -214,8 +214,8 @@ def test_a_contrast_with_only_z_maps_keeps_its_study(tmp_path):
 def test_a_thresholded_map_is_refused_at_the_group_level(maps):
     volume = maps.values["03", "2", "a"]
     maps.save(np.where(np.abs(volume) > 1.65, volume, 0), "03", "2")
-    maps.study()
-    assert "sub-03" in next(w for w in study_record(maps).warnings if "looks thresholded" in w)
+    with pytest.raises(BadDataError, match=r"sub-03.*looks thresholded.*none near zero"):
+        maps.study()
     rename_stat(maps, maps.values, "z")
     with pytest.raises(BadDataError, match=r"sub-03.*looks thresholded"):
         maps.study()

@@ -1,0 +1,60 @@
+"""Where the brain is, so that air is not tested and a face is not copied into the results."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from bids_spatial.dataset.io.files import shipped
+from bids_spatial.dataset.io.images import read_voxels
+from bids_spatial.errors import warn
+from bids_spatial.geometry.anatomy import in_mni_space
+from bids_spatial.geometry.domain import AnyGrid
+from bids_spatial.geometry.extraction import find_brain, litres, near
+from bids_spatial.geometry.grid import Grid
+from bids_spatial.geometry.volume import Volume
+
+MARGIN = 8.0
+"""In mm around an outline of the brain. It allows for smoothing and for errors of registration."""
+_LEAST, _MOST = 0.6, 2.2
+"""Litres that a brain may have. The MNI template is larger than most, with 1.9."""
+_TEMPLATE = "nilearn/datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+def exceeds_a_brain(mask: np.ndarray, grid: AnyGrid) -> bool:
+    """Whether a mask is so large that it must hold scalp or air."""
+    return isinstance(grid, Grid) and litres(mask, grid) > _MOST
+
+
+def within_brain(
+    mask: np.ndarray,
+    grid: AnyGrid,
+    space: str | None,
+    image: Callable[[], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Cut a mask that `exceeds_a_brain` to the template's, or else to the one in an ``image``."""
+    if not (isinstance(grid, Grid) and exceeds_a_brain(mask, grid)):
+        return mask
+    if in_mni_space(space, grid):
+        return mask & template_brain(grid)
+    if image is None:
+        return mask
+    brain = find_brain(image() * mask, grid)
+    if brain and _LEAST < litres(brain.mask, brain.grid) < _MOST:
+        return mask & near(brain, grid, MARGIN)
+    warn(
+        f"The data fill {litres(mask, grid):.1f} litres, more than a brain, and no brain could be "
+        "made out in them. The results may show the face. Give a brain mask with --mask."
+    )
+    return mask
+
+
+def template_brain(grid: Grid) -> np.ndarray:
+    """Mark the voxels of a grid in MNI space that lie in the brain, or within `MARGIN` of it."""
+    return _template_on(grid.shape, grid.affine.astype(float).tobytes())
+
+
+@lru_cache(maxsize=4)
+def _template_on(shape: tuple[int, ...], affine: bytes) -> np.ndarray:
+    values, own = read_voxels(shipped("nilearn", _TEMPLATE))  # it has no skull
+    return near(Volume(values > 0, own), Grid(shape, np.frombuffer(affine).reshape(4, 4)), MARGIN)
