@@ -48,7 +48,7 @@ class _PrintDescriptor(argparse.Action):
 def _option_groups() -> Iterator[tuple[str, type[OptionGroup]]]:
     """Give each group's attribute name in `Options`, and its class."""
     for name, kind in get_type_hints(Options).items():
-        if issubclass(kind, OptionGroup):
+        if kind in OptionGroup.__subclasses__():
             yield name, kind
 
 
@@ -118,7 +118,7 @@ def parse(arguments: Sequence[str]) -> Options:
             name: group(**{f.name: given.pop(f.name) for f in fields(group) if f.name in given})
             for name, group in _option_groups()
         }
-        return Options(**given, **groups)
+        return Options(**given, **groups, given=frozenset(vars(known).keys() - given.keys()))
     except UsageError as error:
         parser.error(str(error))
 

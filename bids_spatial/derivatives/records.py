@@ -1,7 +1,7 @@
 """The record that each step leaves: what it was asked, what it wrote, and what it noticed."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
 from importlib import metadata
@@ -125,3 +125,11 @@ def read_records(
     paths = sorted(folder.glob("*_record.json"), key=lambda path: natural_key(path.name))
     records = filter(None, map(read_record, paths))
     return [record for record in records if with_retired or not record.retired]
+
+
+def flags_in_records(
+    tree: Tree, subjects: Iterable[str | None], defaults: Mapping[str, Any] | None = None
+) -> Iterator[Mapping[str, Any]]:
+    """Yield each result's flags: those of its command, or else its settings, named after them."""
+    for record in (each for subject in subjects for each in read_records(tree, subject)):
+        yield record.settings if record.command is None else {**(defaults or {}), **record.command}

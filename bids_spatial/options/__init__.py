@@ -18,7 +18,7 @@ from bids_spatial.options.spatiotemporal import SpatiotemporalOptions
 
 @dataclass(frozen=True)
 class Options:
-    """Everything that one command asks for."""
+    """Everything that one command asks for. ``given`` names the flags that were typed."""
 
     bids_dir: Path
     output_dir: Path
@@ -34,3 +34,4 @@ class Options:
     prediction: PredictionOptions = field(default_factory=PredictionOptions)
     patient: PatientOptions = field(default_factory=PatientOptions)
     execution: Execution = field(default_factory=Execution)
+    given: frozenset[str] = field(default=frozenset(), compare=False)

@@ -10,7 +10,7 @@ from bids_spatial.options.execution import Execution
 from bids_spatial.options.fields import OptionGroup, flag_name
 
 _HERE = "<BIDS_DIR>"  # starts a path inside the input, which may move
-_DEFAULTS = {
+DEFAULTS = {
     item.name: item.default for group in OptionGroup.__subclasses__() for item in fields(group)
 }
 _NO_EFFECT = {"participant_label", "bids_database_dir", *vars(Execution())} - {"random_seed"}
@@ -34,7 +34,7 @@ def flags_among(values: Mapping[str, Any], bids_dir: Path | None = None) -> dict
 
     return {
         name: plain(values[name])
-        for name, default in _DEFAULTS.items()
+        for name, default in DEFAULTS.items()
         if name not in _NO_EFFECT and plain(values.get(name)) not in (None, plain(default))
     }
 

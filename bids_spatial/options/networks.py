@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_spatial.errors import UsageError
 from bids_spatial.options.fields import OptionGroup, option
 
 KINDS = ("atlas", "ward", "ica")
@@ -57,15 +56,6 @@ class NetworkOptions(OptionGroup):
         minimum=0,
         maximum=50,
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for kind, flag, count in (
-            ("ward", "--ward-clusters", self.ward_clusters),
-            ("ica", "--ica-components", self.ica_components),
-        ):
-            if count and self.networks and kind not in self.networks:
-                raise UsageError(f"{flag} has no effect unless --networks includes {kind}")
 
     def group_settings(self) -> dict[str, Any]:
         """Give the settings that the group level uses."""

@@ -8,8 +8,11 @@ from pathlib import Path
 from bids_spatial.derivatives import Record, Tree
 from bids_spatial.derivatives.crashes import save_traceback
 from bids_spatial.derivatives.freshness import Audit
+from bids_spatial.derivatives.records import flags_in_records
 from bids_spatial.errors import EmptySelectionError, MissingInputError, UserError
 from bids_spatial.options import Options
+from bids_spatial.options.commands import DEFAULTS
+from bids_spatial.options.scope import refuse_idle_flags
 from bids_spatial.report.group.findings import of_group
 from bids_spatial.report.methods.citation import write_citation
 from bids_spatial.report.subject.findings import of_subjects
@@ -93,6 +96,8 @@ def _check_results(options: Options, tree: Tree) -> None:
         raise EmptySelectionError(f"{tree.root} has no results of {', '.join(missing)}. {advice}")
     if not owners:
         raise MissingInputError(f"{tree.root} has no results of the {level} level. {advice}")
+    subjects = [None if owner == "group" else owner.removeprefix("sub-") for owner in owners]
+    refuse_idle_flags(options, (), flags_in_records(tree, subjects, DEFAULTS))
 
 
 def _lost(owner: str) -> tuple[Path | None, int]:

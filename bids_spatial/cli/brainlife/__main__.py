@@ -15,10 +15,15 @@ from bids_spatial.dataset.io.tables import read_json
 from bids_spatial.derivatives import Tree, read_records
 from bids_spatial.derivatives.atomic import write_atomically
 from bids_spatial.errors import UsageError, UserError
+from bids_spatial.options.commands import DEFAULTS
 
 _INPUT, _OUTPUT, _WORK = Path("bids-spatial-input"), Path("output"), Path("work")
 _LEVELS = {"participant": ["participant"], "group": ["participant", "group"]}
-_WITH_SPACES = ("contrast", "st_test")
+_SEPARATORS = {
+    **dict.fromkeys(("contrast", "st_test"), r"\s*[;\n]\s*"),
+    "f_contrast": r"\s*(?:\n|;(?=[^;]*=))\s*",  # a semicolon also ends a row
+    **dict.fromkeys(("roi", "conjunction"), r"[\s;]+(?=[^\s;]*=)"),
+}
 _MAX_MESSAGES, _MAX_CHARACTERS = 10, 400  # the platform wants a few kilobytes at most
 
 
@@ -51,14 +56,24 @@ def _flags(config: Mapping[str, Any]) -> list[str]:
         if value is None or value is False or value == "":
             continue
         if action.nargs == "+" and isinstance(value, str):
-            separator = r"\s*[;\n]\s*" if action.dest in _WITH_SPACES else r"[\s,]+"
-            value = [word for word in re.split(separator, value.strip()) if word]
+            words = re.split(_SEPARATORS.get(action.dest, r"[\s,]+"), value.strip(" \n;"))
+            value = [word for word in words if word]
+        values = value if isinstance(value, list) else [value]
         if action.nargs == 0:
             flags.append(long_flag(action))
-        else:
-            values = value if isinstance(value, list) else [value]
+        elif not _is_default(action.dest, values):
             flags += [f"{long_flag(action)}={item}" for item in values]
     return flags
+
+
+def _is_default(name: str, values: list[Any]) -> bool:
+    """A form sends every field, and a flag that cannot act would be refused."""
+
+    def spelled(given: Any) -> list[str]:
+        each = given if isinstance(given, list | tuple) else [given]
+        return [str(value).removesuffix(".0") for value in each]
+
+    return spelled(values) == spelled(DEFAULTS[name])
 
 
 def _run_levels(levels: list[str], flags: list[str]) -> tuple[int, str]:

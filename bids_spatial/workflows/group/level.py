@@ -4,8 +4,10 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 
+from bids_spatial.derivatives import Found
 from bids_spatial.options import Options
 from bids_spatial.options.group import ANALYSES
+from bids_spatial.options.scope import refuse_idle_flags
 from bids_spatial.workflows.group.jobs import Job, Outcome, attempt, conclude, refuse_idle
 from bids_spatial.workflows.group.load import Loader
 from bids_spatial.workflows.group.maps import find_subject_maps
@@ -38,6 +40,7 @@ def run(options: Options) -> int:
     if resting:
         jobs.append(Job("moran", None, None, partial(rest.run, resting, context)))
     refuse_idle(jobs, options.group.analyses)
+    _check_flags(plans, resting, jobs, options)
 
     if options.execution.dry_run:
         print("\n".join(_preview(plans, jobs)))
@@ -45,6 +48,19 @@ def run(options: Options) -> int:
     for plan in plans:
         logger.info("%s\n  %s", plan.title, "\n  ".join(describe(plan)))
     return conclude(_run_jobs(jobs, plans, context), context)
+
+
+def _check_flags(
+    plans: Sequence[StudyPlan], resting: Sequence[Found], jobs: Sequence[Job], options: Options
+) -> None:
+    """PET's flags act on scans of the input. On maps of the tree, they must have acted already."""
+    maps = [runs[0] for plan in plans for runs in plan.cohort.files.values()]
+    facts = {job.analysis for job in jobs if not job.skip_reason}
+    facts |= {"maps" if "stat" in file.entities else "pet" for file in maps}
+    facts |= {"rest" for _ in resting}
+    facts |= {"surface" for plan in plans if plan.cohort.grid.has_vertices}
+    facts |= {"surface" for scan in resting if scan.entities.get("space", "").startswith("fs")}
+    refuse_idle_flags(options, facts, (file.settings for file in maps))
 
 
 def _run_jobs(jobs: Sequence[Job], plans: Sequence[StudyPlan], context: Context) -> list[Outcome]:

@@ -18,6 +18,7 @@ from bids_spatial.workflows.participant.glm import fit_scan
 from bids_spatial.workflows.participant.maps import import_maps, write_anatomy, write_regional_means
 from bids_spatial.workflows.participant.pet import reduce_pet
 from bids_spatial.workflows.participant.plan.dry_run import describe
+from bids_spatial.workflows.participant.plan.flags import check_flags
 from bids_spatial.workflows.participant.plan.subjects import ParticipantPlan, SubjectPlan, make_plan
 from bids_spatial.workflows.participant.smoothing import dispatch as smoothing
 from bids_spatial.workflows.runtime.console import job_counter, show_warnings
@@ -61,6 +62,7 @@ def run(options: Options) -> int:
                 if subject.checks.problems:
                     leftovers.mark_failed(subject.label, context.done, context)
         raise combine(plan.problems)
+    check_flags(plan, options)
     if not any(_has_work(subject) for subject in ready):
         notes = " ".join(note for subject in ready for note in subject.checks.notes)
         raise EmptySelectionError(f"There is nothing to fit. {notes}")

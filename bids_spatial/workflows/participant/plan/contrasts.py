@@ -54,8 +54,6 @@ def contrasts_by_task(
         conditions.setdefault(task, set()).update(scan.conditions)
         columns.setdefault(task, set()).update(scan.conditions, *(d.names for d in scan.designs))
     if not columns:
-        if options.f_contrast and not scans:
-            checks.notes.append("--f-contrast needs BOLD runs, and is not used.")
         return {}
     if model:
         with checks.attempt():

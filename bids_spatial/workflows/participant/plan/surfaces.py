@@ -9,7 +9,7 @@ import numpy as np
 from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import place, read_header
-from bids_spatial.errors import UsageError, warn
+from bids_spatial.errors import UsageError
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import NIFTI
 from bids_spatial.options import Options
@@ -52,10 +52,8 @@ def check_atlas_fits(atlas: Path, grid: AnyGrid) -> None:
 
 
 def check_surface_options(grids: Sequence[AnyGrid], options: Options) -> None:
-    """Refuse what is volumetric by nature, and notice a mesh that nothing uses."""
+    """Refuse what is volumetric by nature."""
     surfaces = [grid for grid in grids if grid.format != NIFTI]
-    if options.selection.mesh and grids and not surfaces:
-        warn("--mesh is not used, since the data are volumes. --space chooses a surface.")
     for method, reason in _VOLUMETRIC.items():
         if surfaces and method in options.smoothing.methods:
             raise UsageError(
