@@ -6,11 +6,11 @@ import numpy as np
 from benchmarks.common import print_table
 from bids_spatial.dataset.atlases.atlas import load_regions
 from bids_spatial.geometry.volume import Volume
-from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.fitting import fit_folds
 from bids_spatial.models.prediction.sample import Sample
 from bids_spatial.models.prediction.sampler.layout import Layout
 from bids_spatial.models.prediction.scores import Scoreboard
+from bids_spatial.models.prediction.visits import training_design
 
 # Z_g in Table 1 of Derado et al. (2013): the two variances, then the covariance.
 _TABLE_1 = [
@@ -35,8 +35,8 @@ def real_pairs(shared, name):
 
 def score(maps, mask, regions, left_out, covariates=None):
     """Predict each set of subjects from all others, and give the scores."""
-    coding, board = Coding.learn(covariates, len(maps)), Scoreboard()
-    sample = Sample(maps, np.arange(len(maps)), coding.encode(covariates, len(maps)))
+    (coding, design), board = training_design(covariates, len(maps)), Scoreboard()
+    sample = Sample(maps, np.arange(len(maps)), design)
     for fold in fit_folds(
         sample, Layout.build(Volume.from_mask(mask, voxel_size=3), regions), coding, left_out
     ):

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from benchmarks.bspm_common import real_pairs
 from benchmarks.common import print_table, rate, shared_folder
-from bids_spatial.models.prediction.covariates import Coding
+from bids_spatial.design.coding import Design
 from bids_spatial.models.prediction.fitting import fit_folds, split
 from bids_spatial.models.prediction.sample import Sample
 from bids_spatial.models.prediction.sampler.layout import Layout
@@ -23,7 +23,7 @@ def study(maps, domain, layout, parts):
     rng, tree, board = np.random.default_rng(1), KDTree(domain.coordinates), Scoreboard()
     balls = tree.query_ball_point(tree.data[rng.choice(domain.size, 2000)], 12)
     outcomes = [[] for _ in maps]
-    for fold in fit_folds(sample, layout, Coding({}), parts):
+    for fold in fit_folds(sample, layout, Design.additive({}), parts):
         for row in fold.left_out[:15]:
             (baseline, observed), design = maps[row], sample.design[row]
             predictions = fold.predict(baseline, design)

@@ -20,8 +20,8 @@ from bids_spatial.geometry.anatomy import Anatomy
 from bids_spatial.geometry.regions import Regions
 from bids_spatial.models.prediction import model
 from bids_spatial.models.prediction.comparators import from_means
-from bids_spatial.models.prediction.covariates import Covariates
 from bids_spatial.models.prediction.posterior import Posterior
+from bids_spatial.models.prediction.visits import Covariates
 
 _MAX_DISTANCE = 4  # times the training subjects' spread; more suggests other units
 

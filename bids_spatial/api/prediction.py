@@ -18,8 +18,8 @@ from bids_spatial.api.saved_models import Origin, load_with_origin, model_bytes
 from bids_spatial.api.training import CrossValidation, Training
 from bids_spatial.derivatives.atomic import write_atomically
 from bids_spatial.errors import BadDataError, require
-from bids_spatial.models.prediction.covariates import Covariates
 from bids_spatial.models.prediction.posterior import DEFAULT_SWEEPS
+from bids_spatial.models.prediction.visits import Covariates
 
 
 @public

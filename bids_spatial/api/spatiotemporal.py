@@ -1,6 +1,6 @@
 """Fit the spatio-temporal group model, and test it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,8 @@ from bids_spatial.api.maps import MIN_COVERAGE, Maps, as_maps
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
+from bids_spatial.design.hypotheses import Hypothesis, find_test, list_tests, no_such_test
+from bids_spatial.design.observations import named_columns, observe
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.anatomy import Anatomy
 from bids_spatial.geometry.domain import Domain
@@ -38,6 +40,7 @@ class SpatiotemporalFit(ImageResult):
         With one session, ``xi`` and ``temporal_corr`` are NaN.
     groups : the groups, in the order that weights follow; ``("all",)`` if none were given
     covariates : the covariates' names
+    tests : what each test of the design asks, in words, by the label that `test` takes
     estimator : ``reml`` or ``ml``
     """
 
@@ -46,7 +49,7 @@ class SpatiotemporalFit(ImageResult):
     _regions: Regions
     _refit: Callable[[Maps, Regions], "SpatiotemporalFit"]
 
-    groups = Held[tuple[Any, ...]]("sample.groups")
+    groups = Held[tuple[Any, ...]]("sample.study.groups")
     estimator = Held[str]()
 
     @property
@@ -55,7 +58,16 @@ class SpatiotemporalFit(ImageResult):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(self._estimate.sample.covariates)
+        return tuple(self._estimate.sample.study.covariates)
+
+    @property
+    def tests(self) -> dict[str, str]:
+        offered = self._offered.items()
+        return {label: test.description for label, test in offered if test.when == "always"}
+
+    @cached_property
+    def _offered(self) -> dict[str, Hypothesis]:
+        return list_tests(self._estimate.sample.study)
 
     @public
     def test(
@@ -75,7 +87,7 @@ class SpatiotemporalFit(ImageResult):
         mapper: Mapper = map,
         progress: Progress | None = None,
     ) -> SpatiotemporalTest:
-        """Test a weighted sum of the sessions, in every voxel and region.
+        """Test a term of the design, or a weighted sum of the sessions, in every voxel and region.
 
         Without ``groups`` or ``covariate``, the effect is the mean of that sum over all subjects,
         whether or not the model has groups. Every test allows for the model's groups and
@@ -86,6 +98,7 @@ class SpatiotemporalFit(ImageResult):
         sessions : (sessions,) weights, such as ``[-1, 1]`` for a change; default: their mean.
             ``"trend"`` is the slope over time, and ``"differ"`` any difference among the sessions.
             Those two use whichever sessions a subject has, if there are two or more.
+            Or a label from `tests`, such as ``"armBySession"``, or its term, ``"arm:session"``.
         n_permutations : number of sign flips; all are taken if there are no more than that.
             0 gives only effects, z, regional p and the published tests.
         seed : seed of the flips
@@ -127,7 +140,7 @@ class SpatiotemporalFit(ImageResult):
         fit = self if mask is None else self._within(mask)
         if fit._masker and not domain and (n_permutations or mask is not None):
             domain = fit._masker.domain
-        design = make_design(fit._estimate.sample, sessions, groups, covariate)
+        design = make_design(fit._estimate.sample.study, self._asked(sessions, groups, covariate))
         estimate = run_test(fit._estimate, *design, settings, domain, mapper, progress)
         return SpatiotemporalTest(
             estimate, fit._data, fit._anatomy, _masker=fit._masker, _names=fit._names
@@ -148,6 +161,20 @@ class SpatiotemporalFit(ImageResult):
         >>> table = bs.fit_st(maps).bootstrap(100)
         """
         return with_names(self._estimate.bootstrap(n_resamples, seed), self._names)
+
+    def _asked(self, sessions: Any, groups: Any, covariate: Any) -> Hypothesis:
+        if isinstance(sessions, Hypothesis):
+            return sessions
+        is_alone = groups is None and covariate is None
+        if sessions is None and is_alone and self._estimate.sample.study.formula:
+            return Hypothesis(term={})
+        if isinstance(sessions, str) and is_alone:
+            if found := find_test(sessions, self._offered):
+                return found
+            if sessions not in ("trend", "differ"):
+                problem = no_such_test(sessions, list(self.tests))
+                raise BadDataError(f"{problem} Or give weights, 'trend' or 'differ'.")
+        return Hypothesis(sessions=sessions, groups=groups, covariate=covariate)
 
     def _within(self, mask: Any) -> "SpatiotemporalFit":
         """Give the fit of the voxels in a mask. For bare arrays, the mask says where they lie."""
@@ -194,6 +221,9 @@ def fit_st(
     blocks: Any = None,
     times: Any = None,
     min_coverage: float = MIN_COVERAGE,
+    formula: str | None = None,
+    factors: Any = None,
+    adjust: Sequence[str] = (),
 ) -> SpatiotemporalFit:
     """Fit the spatio-temporal model to subjects' maps, ready for group tests. Nothing is smoothed.
 
@@ -205,7 +235,8 @@ def fit_st(
         any other (default: an automatic parcellation)
     groups : (subjects,) labels, ordered naturally unless they are a pandas categorical
     covariates : a DataFrame, a mapping of names to values, or a (subjects, columns) array, whose
-        columns are named ``x0``, ``x1`` and so on. Text and pandas categoricals are categories.
+        columns are named ``x0``, ``x1`` and so on. Words and pandas categoricals are categories,
+        and so is a column named as in ``"C(site)"``.
         A mapping's values may be (subjects, sessions). Rows go by position.
     estimator : ``reml``, or ``ml`` as in the paper
     mask : the voxels to use (default for images: those with enough coverage)
@@ -216,6 +247,13 @@ def fit_st(
     times : (subjects, sessions) or (sessions,) numbers for ``test("trend")``; default: 0, 1, 2...
     min_coverage : a voxel that some maps lack is tested on the other subjects, if they are at
         least this share of all
+    formula : the design, as in ``"arm * session + C(site)"``. Its names are columns of
+        ``covariates``, ``factors``, ``group`` for the ``groups``, or ``session`` for the order of
+        each subject's maps. Columns that it does not name are not used.
+    factors : for a formula with several factors within subjects, a DataFrame or mapping that
+        gives each of a subject's maps its levels, as in
+        ``{"session": ["pre", "pre", "post", "post"], "task": ["a", "b", "a", "b"]}``
+    adjust : columns of ``covariates`` that every test is adjusted for, and that none is of
 
     Returns
     -------
@@ -234,8 +272,14 @@ def fit_st(
     data = as_maps(maps, mask, mesh, min_coverage)
     regions, masker = read_regions(regions, data.masker)
     data = replace(data, masker=masker)
-    sample = as_sample(data.values, regions.labels, groups, covariates, blocks, times, min_coverage)
+    if formula is not None:
+        shape = data.values.shape[:2]
+        known = {name: own.to_numpy().reshape(shape) for name, own in data.table.items()}
+        covariates = known | named_columns(covariates)
     design = {"groups": groups, "covariates": covariates, "blocks": blocks, "times": times}
+    design |= {"formula": formula, "factors": factors, "adjust": adjust}
+    describe = partial(observe, sessions=data.sessions, **design)
+    sample = as_sample(data.values, regions.labels, describe, min_coverage)
     settings: dict[str, Any] = {
         "estimator": estimator,
         "min_voxels": min_voxels,

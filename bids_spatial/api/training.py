@@ -15,15 +15,16 @@ from bids_spatial.api.labels import anatomy_of, with_names
 from bids_spatial.api.maps import Maps
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.results import ImageResult
+from bids_spatial.design.coding import Design
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.anatomy import Anatomy
 from bids_spatial.geometry.regions import Regions
-from bids_spatial.models.prediction.covariates import Coding, Covariates
 from bids_spatial.models.prediction.fitting import MAX_REGIONS, fit_folds, fit_model, split
 from bids_spatial.models.prediction.reliability import Icc, regional_icc, voxel_icc
 from bids_spatial.models.prediction.sample import Sample, summarise
 from bids_spatial.models.prediction.sampler.layout import Layout
 from bids_spatial.models.prediction.scores import Scoreboard
+from bids_spatial.models.prediction.visits import Covariates, training_design
 from bids_spatial.tasks import Mapper
 
 
@@ -62,7 +63,7 @@ class Training:
     """Some subjects' baselines and follow-ups, on the elements that every map covers."""
 
     sample: Sample
-    coding: Coding
+    coding: Design
     layout: Layout
     masker: Masker
     regions: Regions
@@ -81,8 +82,8 @@ class Training:
         keep = maps.complete
         masker, regions = maps.place.subset(keep), regions.subset(keep)
         check_region_count(regions)
-        coding = Coding.learn(covariates, len(rows))
-        design, columns = coding.encode(covariates, len(rows)), None if keep.all() else keep
+        coding, design = training_design(covariates, len(rows))
+        columns = None if keep.all() else keep
         layout = Layout.build(masker.domain, regions.labels, cross_borders)
         return cls(
             Sample(maps.values, rows, design, pair, columns), coding, layout, masker, regions

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_spatial.columns import Column
 from bids_spatial.dataset.group.participants import Records, Visit
 from bids_spatial.dataset.group.sessions import acquisition_time
 from bids_spatial.entities import natural_key, some
@@ -55,6 +56,24 @@ class GroupDesign:
         """The position of each map that is present."""
         positions = np.argwhere(self.present).tolist()
         return {(self.subjects[i], self.sessions[j]): (i, j) for i, j in positions}
+
+    def column(self, name: str) -> Column:
+        """Give a covariate as it was judged, so that it is not judged again."""
+        values = self.covariates[name]
+        if values.dtype.kind == "f":
+            return Column(name, "number", values)
+        labels = values.astype(object)
+        labels[values == ""] = None
+        return Column(name, "label", labels)
+
+    def arguments(self) -> dict[str, Any]:
+        """Give the design as `bids_spatial.fit_st` takes it."""
+        labels = {"groups": self.groups, "blocks": self.blocks}
+        return {
+            **{key: Column(key, "label", own) for key, own in labels.items() if own is not None},
+            "covariates": {name: self.column(name) for name in self.covariates},
+            "times": self.times,
+        }
 
 
 def build_design(

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from bids_spatial.design.coding import Design
 from bids_spatial.models.prediction.change import Change
 from bids_spatial.models.prediction.comparators import Comparator, fit_comparators
-from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.model import BspmModel, Prediction, PredictiveModel
 from bids_spatial.models.prediction.posterior import (
     PosteriorMeans,
@@ -34,7 +34,7 @@ _Model = TypeVar("_Model", bound=PredictiveModel)
 
 
 def fit_model(
-    sample: Sample, layout: Layout, coding: Coding, *, seed: int, max_sweeps: int
+    sample: Sample, layout: Layout, coding: Design, *, seed: int, max_sweeps: int
 ) -> BspmModel:
     """Sample the posterior, and calibrate the predictor."""
     summary = summarise(sample, layout.partition)
@@ -74,7 +74,7 @@ def split(subjects: int, folds: int, seed: int) -> list[np.ndarray]:
 def fit_folds(
     sample: Sample,
     layout: Layout,
-    coding: Coding,
+    coding: Design,
     left_out: list[np.ndarray],
     *,
     level: float = 0.95,
@@ -98,7 +98,7 @@ def fit_folds(
 def _assemble(
     kind: type[_Model],
     layout: Layout,
-    coding: Coding,
+    coding: Design,
     sample: Sample,
     summary: Summary,
     posterior: PosteriorMeans,

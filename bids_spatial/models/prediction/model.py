@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bids_spatial.design.coding import Design
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.regions import Partition
 from bids_spatial.models.prediction.change import Change, ChangeNull
-from bids_spatial.models.prediction.covariates import Coding, Covariates
 from bids_spatial.models.prediction.posterior import Posterior, PosteriorMeans
 from bids_spatial.models.prediction.predictor import Predictor
 from bids_spatial.models.prediction.sample import Reference
+from bids_spatial.models.prediction.visits import Covariates, new_regressors
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class PredictiveModel:
     n_subjects: int
     posterior: PosteriorMeans
     _partition: Partition
-    _coding: Coding
+    _design: Design
     _reference: Reference
     _predictor: Predictor
     _null: ChangeNull | None
@@ -53,7 +54,7 @@ class PredictiveModel:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The names of the covariates that `predict` needs."""
-        return tuple(self._coding.categories)
+        return tuple(self._design.categories)
 
     @property
     def calibration_subjects(self) -> int:
@@ -91,7 +92,7 @@ class PredictiveModel:
             raise BadDataError(
                 f"baseline must have shape (subjects, {voxels}), but has {given.shape}."
             )
-        design = self._coding.encode_new(covariates, len(np.atleast_2d(given)))
+        design = new_regressors(self._design, covariates, len(np.atleast_2d(given)))
         return self._predict(given, design, _as_level(level), published, covered)
 
     def detect_change(
@@ -109,7 +110,7 @@ class PredictiveModel:
                 f"baseline and follow_up must each have shape {shape}, for one subject, but have "
                 f"{maps[0].shape} and {maps[1].shape}."
             )
-        design = self._coding.encode_new(covariates, 1)
+        design = new_regressors(self._design, covariates, 1)
         expected = self._predict(maps[0], design, 0.5, covered=covered).mean
         return self._detect_change(maps[0], maps[1] - expected, design[0], covered)
 
@@ -232,7 +233,7 @@ class BspmModel(PredictiveModel):
     def effects(self) -> pd.DataFrame:
         """The covariates' effects (the paper's gamma), by session (0, 1) and region."""
         index = pd.MultiIndex.from_product(
-            [[0, 1], self._coding.columns, self._partition.labels],
+            [[0, 1], self._design.columns, self._partition.labels],
             names=["session", "covariate", "region"],
         )
         values = {"effect": self.posterior.effects.ravel(), "sd": self.posterior.effects_sd.ravel()}

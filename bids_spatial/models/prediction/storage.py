@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from bids_spatial.design.coding import Design
 from bids_spatial.errors import AnalysisWarning, BadDataError
 from bids_spatial.geometry.brainordinates import Brainordinates
 from bids_spatial.geometry.regions import Partition
 from bids_spatial.geometry.surface import Surface
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.prediction.change import ChangeNull
-from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.model import BspmModel
 from bids_spatial.models.prediction.posterior import Posterior
 from bids_spatial.models.prediction.predictor import Predictor
@@ -37,7 +37,7 @@ def to_arrays(model: BspmModel) -> dict[str, np.ndarray]:
         **model.domain.grid.to_arrays(),
         "regions": model.regions,
         "n_subjects": model.n_subjects,
-        "categories": model._coding.categories,
+        "categories": model._design.categories,
     }
     parts: list[Any] = [model.posterior, model._reference, model._predictor, model._null]
     for part in filter(None, parts):
@@ -72,28 +72,28 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> BspmModel:
     def part(kind: type) -> Any:
         return kind(**{item.name: read(_key(kind, item.name)) for item in fields(kind)})
 
-    coding = Coding({name: tuple(levels) for name, levels in read("categories").items()})
+    design = Design.additive(read("categories"))
     mask, grid = arrays["mask"], Brainordinates.from_arrays(arrays)
     model = BspmModel(
         Surface(mask != 0, grid) if grid else Volume.from_mask(mask, read("affine")),
         read("n_subjects"),
         part(Posterior),
         Partition.of(arrays["regions"]),
-        coding,
+        design,
         part(Reference),
         part(Predictor),
         part(ChangeNull) if any(name.startswith("changenull_") for name in arrays) else None,
     )
     if grid and grid.shape != mask.shape:
         raise ValueError("its mask does not fit its brainordinates")
-    _check_shapes(arrays, model.domain.size, len(model._partition.sizes), len(coding.columns))
+    _check_shapes(arrays, model.domain.size, len(model._partition.sizes), len(design.columns))
     return model
 
 
 def _warn_of_lone_categories(model: BspmModel) -> None:
     totals = np.round(model.n_subjects * model._reference.design_mean[0])
-    counts = dict(zip(model._coding.columns, totals, strict=True))
-    for name, levels in model._coding.categories.items():
+    counts = dict(zip(model._design.columns, totals, strict=True))
+    for name, levels in model._design.categories.items():
         others = [counts[f"{name}[{level}]"] for level in levels[1:]]
         if 1 in (*others, model.n_subjects - sum(others)):
             warnings.warn(

@@ -1,30 +1,32 @@
-"""From the arguments of a test to its design."""
+"""From a hypothesis to the linear model that tests it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import helmert
+from scipy.linalg import orth
 
+from bids_spatial.design.coding import interact
+from bids_spatial.design.formula import Term, with_margins
+from bids_spatial.design.hypotheses import Hypothesis, Regression
+from bids_spatial.design.observations import Observations, check_size
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.models.spatiotemporal.covariates import (
-    Term,
-    covariate_terms,
-    estimable_part,
-    is_full_rank,
-    join_terms,
+from bids_spatial.models.spatiotemporal.design import TOLERANCE, ContrastDesign
+from bids_spatial.models.spatiotemporal.least_squares import Block, fit_blocks, independent
+from bids_spatial.models.spatiotemporal.rows import (
+    Effect,
+    Rows,
+    any_difference,
+    as_weights,
+    session_rows,
+    term_rows,
 )
-from bids_spatial.models.spatiotemporal.design import (
-    TOLERANCE,
-    ContrastDesign,
-    indicators,
-    number_units,
-)
-from bids_spatial.models.spatiotemporal.sample import Sample
+from bids_spatial.models.spatiotemporal.variables import Part, parts_of
 
-_ROUNDED = 0.011
-"""Of the weights' absolute sum. Two decimals of thirds, sixths or sevenths leave up to 0.0101."""
+Asked = dict[str, Mapping[str, float] | None]
+"""Variables between subjects, each with weights on its levels or None for any difference."""
 
 
 class Adjustment(NamedTuple):
@@ -42,233 +44,238 @@ class Adjustment(NamedTuple):
     confounded: tuple[str, ...]
 
 
-class _Rows(NamedTuple):
-    """What is taken of each subject's sessions.
-
-    Attributes
-    ----------
-    subjects : (rows,)
-    weights, used : (rows, sessions) the row's weights, and all the sessions used of its subject
-    visits : (rows, columns) the design of the sessions' effect
-    contrast : (levels, columns) what is tested of it
-    """
-
-    subjects: np.ndarray
-    weights: np.ndarray
-    used: np.ndarray
-    visits: np.ndarray
-    contrast: np.ndarray
-
-    def cross(self, between: np.ndarray) -> np.ndarray:
-        """Let the sessions' effect depend on each of some (rows, columns)."""
-        return _interact(between, self.visits)
-
-
-def make_design(
-    sample: Sample, sessions: Any, groups: Any, covariate: Any
-) -> tuple[ContrastDesign, Adjustment]:
-    """Build the design for the arguments of `SpatiotemporalFit.test`."""
-    group_weights = _group_weights(sample, groups)
-    rows = _session_rows(sample, sessions, group_weights[sample.group_of] != 0)
-    _check_groups(sample, np.unique(rows.subjects), group_weights, required=groups is not None)
-    cells = np.unique(sample.group_of[rows.subjects], return_inverse=True)[1]
-    members = indicators(cells)
-    if not is_full_rank(rows.cross(members)):
-        raise BadDataError("Too few subjects link each session to the others, in some group.")
-    asked = _covariate_name(sample, covariate)
-    balanced = abs(group_weights.sum()) <= TOLERANCE * np.abs(group_weights).max()
-    compares = covariate is not None or isinstance(groups, str) or bool(balanced)
-    terms = [
-        term
-        for name, values in sample.covariates.items()
-        for term in covariate_terms(
+def make_design(study: Observations, test: Hypothesis) -> tuple[ContrastDesign, Adjustment]:
+    """Build the model of a test, and say what it is adjusted for."""
+    if test.regression:
+        return _written_out(study, test.regression), Adjustment(None, (), ())
+    rows, asked, covariate = _question(study, test)
+    compares = any(not own or abs(sum(own.values())) <= TOLERANCE for own in asked.values())
+    parts = [
+        part
+        for name in study.columns
+        if name not in study.within
+        for part in parts_of(
+            study,
             name,
-            values[rows.subjects],
-            rows.used,
-            rows.weights,
-            rows.visits,
-            keep_within=asked == f"{name}_within",
-            compares=compares and asked not in (name, f"{name}_within"),
+            rows,
+            keep_within=covariate == f"{name}_within",
+            compares=(compares or bool(covariate)) and covariate not in (name, f"{name}_within"),
         )
     ]
-    tested = None if covariate is None else _tested_term(sample, terms, covariate)
-    if tested:
-        first = rows.cross(members) if tested.part == "within" else members
-        tested = estimable_part(tested, first)
-        terms = [tested if term.name == tested.name else term for term in terms]
-    by_group = tested is not None and groups is not None
-
-    def expand(term: Term) -> Term:
-        columns = _interact(members, term.columns) if by_group and term is tested else term.columns
-        return term._replace(columns=columns if term.part == "within" else rows.cross(columns))
-
-    name = tested.name if tested else None
-    terms = [expand(term) for term in terms]
-    matrix, places = join_terms(rows.cross(members), terms, name)
-    shares = np.average(members, axis=0, weights=np.square(rows.visits).sum(axis=1))[None]
-    if isinstance(groups, str):
-        across = _any_difference(np.eye(members.shape[1]))
-    else:
-        across = shares if groups is None else group_weights[group_weights != 0][None]
-    # The covariates are centred, so a group's coefficients are its adjusted means.
-    factors, place = [across, rows.contrast], slice(0, members.shape[1] * rows.visits.shape[1])
-    if tested:
-        slopes = _any_difference(np.eye(tested.columns.shape[1] + 1)[:, 1:])
-        factors = [across] * by_group + [slopes] + [rows.contrast] * (tested.part != "within")
-        place = places[tested.name]
-        cells = cells if by_group else _level_cells(sample, tested, rows.subjects)
-    many = [factor for factor in factors if len(factor) > 1]
-    contrasts = np.zeros((np.prod([len(factor) for factor in factors]), matrix.shape[1]))
-    of_groups = len(many) == 1 and many[0] is across
-    of_levels = bool(
-        tested and not by_group and len(many) == 1 and many[0] is slopes and cells.any()
+    levels = {part.variable: part for part in parts if part.part != "within"}
+    tested = _find(study, parts, covariate) if covariate else None
+    effects, contrast = rows.effects, rows.contrast
+    if tested and tested.part == "within":
+        tested = _estimable(tested, effects, levels.get(study.group or ""))
+        parts = [part for part in parts if part.name != tested.name]
+        effects = [Effect(tested.columns, []), *effects]
+        contrast = any_difference(len(tested.code)) @ tested.code
+    elif tested:
+        if tested.part == "between":
+            mean = Effect(np.ones((len(rows.subjects), 1)), [])
+            levels[tested.variable] = _estimable(tested, [mean], levels.get(study.group or ""))
+        asked[tested.variable] = None
+    if lacking := [name for name, own in asked.items() if name not in levels and not own]:
+        raise _no_variation(lacking[0])
+    contrast = contrast * np.prod(
+        [sum((asked.pop(n) or {}).values()) for n in {*asked} - {*levels}]
     )
-    if tested and of_levels:
-        contrasts[:, : members.shape[1]] = shares
-        contrasts[:, place] = tested.columns[np.unique(cells, return_index=True)[1]]
+    effects[0] = effects[0]._replace(terms=with_margins([*effects[0].terms, tuple(asked)]))
+    apart = _variance_groups(study, test, asked, levels, effects[0], tested)
+    cells = _cells([levels[name] for name in apart], rows.subjects)
+    weights = {name: _on_levels(levels[name], asked[name]) for name in sorted(asked)}
+    many = [name for name, own in weights.items() if len(own) > 1]
+    # The adjusted means of groups are independent. Those of other levels are not, so are centred.
+    centred = len(contrast) > 1 or len(many) > 1 or not {*many} <= {*apart}
+    if centred:
+        weights = {name: _deviations(own) for name, own in weights.items()}
+    blocks = list(_blocks(effects, levels, weights, _deviations(contrast)))
+    blocks += [Block(p.name, p.columns, None, "whole") for p in parts if p.part == "within"]
+    order = [part.name for part in parts]
+    blocks.sort(key=lambda block: order.index(block.name) if block.drop else -1)
+    welch = bool(cells.any()) and (test.term is not None or apart == [study.group])
+    design, kept = fit_blocks(study, rows, blocks, cells, welch=welch, centred=centred)
+    own = {*asked, *([] if study.formula else [study.group])}
+    return design, _adjustment(design, parts, blocks, kept, tested, own)
+
+
+def _question(study: Observations, test: Hypothesis) -> tuple[Rows, Asked, str | None]:
+    """Give the rows of a test, what it asks between subjects, and the covariate that it is of."""
+    if test.term is not None:
+        rows = term_rows(study, test.term)
+        _check_groups(study, rows.subjects, np.ones(len(study.groups)), required=False)
+        asked = {n: own for n, own in test.term.items() if n in {*study.columns} - {*study.within}}
+        return rows, asked, next((n for n in test.term if n not in study.columns), None)
+    weights = _group_weights(study, test.groups)
+    rows = session_rows(study, test.sessions, weights[study.group_of] != 0)
+    _check_groups(study, rows.subjects, weights, required=test.groups is not None)
+    asked = {}
+    if test.groups is not None:
+        named = dict(zip(map(str, study.groups), weights, strict=True))
+        asked[study.group or ""] = None if isinstance(test.groups, str) else named
+    names, name = study.covariates, test.covariate
+    if isinstance(name, int | np.integer) and 0 <= name < len(names) and str(name) not in names:
+        name = names[name]
+    return rows, asked, None if name is None else str(name)
+
+
+def _written_out(study: Observations, model: Regression) -> ContrastDesign:
+    """An F test is one of any difference among its contrasts and zero."""
+    contrasts, omnibus = model.contrasts, len(model.contrasts) > 1
+    if omnibus:
+        contrasts = _deviations(np.vstack([np.zeros(contrasts.shape[1]), contrasts]))
+    check_size(len(set(model.subjects)), 1)
+    rows = Rows(model.subjects, model.weights, model.weights != 0, [], contrasts)
+    blocks, welch = [Block("X", model.matrix, contrasts)], bool(model.cells.any())
+    return fit_blocks(study, rows, blocks, model.cells, welch=welch, centred=omnibus)[0]
+
+
+def _blocks(
+    effects: Sequence[Effect],
+    levels: Mapping[str, Part],
+    weights: Mapping[str, np.ndarray],
+    contrast: np.ndarray,
+) -> Iterator[Block]:
+    """Cross each effect within subjects with its terms. Centred variables average to zero."""
+    for effect in effects:
+        for term in (term for term in effect.terms if {*term} <= {*levels}):
+            columns = interact([*(levels[name].columns for name in term), effect.columns])
+            tested = None
+            if effect is effects[0] and {*term} <= {*weights}:
+                factors = [
+                    own @ levels[name].code if name in term else own.sum(axis=1, keepdims=True)
+                    for name, own in weights.items()
+                ]
+                tested = reduce(np.kron, [*factors, contrast])
+            is_mean = len(term) == 1 and levels[term[0]].part == "between" and tested is None
+            yield Block(_name(term, levels), columns, tested, "columns" if is_mean else None)
+
+
+def _name(term: Term, levels: Mapping[str, Part]) -> str:
+    return ":".join(levels[name].name for name in term)
+
+
+def _deviations(weights: np.ndarray) -> np.ndarray:
+    return weights - weights.mean(axis=0) if len(weights) > 1 else weights
+
+
+def _on_levels(part: Part, weights: Mapping[str, float] | None) -> np.ndarray:
+    if not weights:
+        return any_difference(len(part.code))
+    if lacking := [level for level, w in weights.items() if w and level not in part.levels]:
+        raise BadDataError(f"No subject of this test has the level {lacking[0]!r} of {part.name}.")
+    return np.array([[weights.get(level, 0.0) for level in part.levels]])
+
+
+def _variance_groups(
+    study: Observations,
+    test: Hypothesis,
+    asked: Asked,
+    levels: Mapping[str, Part],
+    effect: Effect,
+    tested: Part | None,
+) -> list[str]:
+    """Name the factors whose levels have variances of their own: those tested, or the groups."""
+    if test.term is None and test.groups is not None:
+        names = [study.group or ""]
+    elif asked or tested:
+        names = list(asked)
     else:
-        product = np.ones((1, 1))
-        for factor in factors:
-            centre = factor.mean(axis=0) if len(factor) > 1 and not of_groups else 0
-            product = np.kron(product, factor - centre)
-        contrasts[:, place] = product
-    welch = members.shape[1] > 1 and (by_group or not tested)
-    centred = bool(many) and not (of_groups or of_levels)
-    design = _fit(sample, rows, matrix, contrasts, cells, welch=welch, centred=centred)
-    return design, _adjustment(design, terms, places, tested)
+        names = [name for name in levels if name == study.group and (name,) in effect.terms]
+    return [name for name in names if name in levels and levels[name].levels]
 
 
-def _fit(
-    sample: Sample,
-    rows: _Rows,
-    matrix: np.ndarray,
-    contrasts: np.ndarray,
-    cells: np.ndarray,
-    **kind: bool,
-) -> ContrastDesign:
-    scale = np.linalg.norm(matrix, axis=0)
-    basis, triangle = np.linalg.qr(matrix / scale)
-    estimators = contrasts / scale @ np.linalg.solve(triangle, basis.T)
-    units = number_units(sample.block_of[rows.subjects])
-    own = cells[np.unique(units, return_index=True)[1]]
-    if (own[units] != cells).any() or np.bincount(own).min() < 2:
-        own[:] = 0  # blocks that span groups tie their variances together
-    design = ContrastDesign(rows.weights, rows.subjects, units, basis, estimators, own, **kind)
-    if not design.testable:
-        raise BadDataError(
-            "The effect rests on subjects or blocks that the design fits exactly, so its error "
-            "cannot be estimated. Leave out covariates that single out one subject, and give each "
-            "group at least 2 blocks."
+def _cells(factors: Sequence[Part], subjects: np.ndarray) -> np.ndarray:
+    """Give the (rows,) index of each combination of levels."""
+    cells = np.zeros(len(subjects), dtype=int)
+    for part in factors:
+        own = (part.columns > 0) @ np.arange(1, len(part.levels))
+        sizes = np.bincount(own[np.unique(subjects, return_index=True)[1]])
+        if sizes.min() < 2:
+            raise BadDataError(
+                f"Level {part.levels[sizes.argmin()]!r} of covariate {part.name!r} has one "
+                "subject; a test needs at least 2. Merge it with another level."
+            )
+        cells = cells * len(part.levels) + own
+    return np.unique(cells, return_inverse=True)[1]
+
+
+def _find(study: Observations, parts: Sequence[Part], name: str) -> Part:
+    """Find a part by its name. A covariate's own name means its change, or else its level."""
+    names = [each for each in study.columns if each in study.covariates or study.formula]
+    for part in parts:
+        between = f"{part.variable}_between" if part.part == "constant" else None
+        is_named = name in (part.variable, part.name, between)
+        if is_named and part.columns.size and part.variable in names:
+            return part
+    if name in names or name.removesuffix("_within").removesuffix("_between") in names:
+        raise _no_variation(name)
+    raise BadDataError(f"No covariate is named {name!r}; the model has {names or 'none'}.")
+
+
+def _no_variation(name: str) -> BadDataError:
+    return BadDataError(f"Covariate {name!r} has the same value for all subjects of this test.")
+
+
+def _estimable(change: Part, effects: Sequence[Effect], group: Part | None) -> Part:
+    """Drop those indicators of a varying category that follow from the visit and the later ones.
+
+    Among three levels, subjects may move between only two; that difference can still be tested.
+    """
+    first = [effect.columns for effect in effects]
+    first += [interact([group.columns, columns]) for columns in first] if group else []
+    count = change.columns.shape[1]
+    kept = independent(np.hstack([*first, change.columns[:, ::-1]]))[: -count - 1 : -1]
+    if not kept.any():
+        return change
+    if kept.sum() < orth(change.columns, TOLERANCE).shape[1]:
+        warn(
+            f"Part of {change.name} follows from the visit or the groups. Its test is of the rest: "
+            f"whether subjects with different {change.variable} differ. Its sign has no meaning."
         )
-    return design
+    return change._replace(columns=change.columns[:, kept])
 
 
 def _adjustment(
-    design: ContrastDesign, terms: Sequence[Term], places: Mapping[str, slice], tested: Term | None
+    design: ContrastDesign,
+    parts: Sequence[Part],
+    blocks: Sequence[Block],
+    kept: Sequence[str],
+    tested: Part | None,
+    unlisted: set[str | None],
 ) -> Adjustment:
-    name, own = (tested.name, tested.covariate) if tested else (None, None)
-    lost = [term for term in terms if term.part == "within" and term.name not in places]
-    for term in lost:
-        if term.columns.any():
-            warn(
-                f"The change of {term.covariate} follows from the visit, the groups or other "
-                "covariates, so tests of change cannot be adjusted for it."
-            )
-    said = {own, *(term.covariate for term in lost if term.columns.any())}
-    for term in terms:
-        if term.part == "between" and term.covariate != own and _leaks(design, term):
-            lost.append(term)
-            if term.covariate not in said:
+    name, own = (tested.name, tested.variable) if tested else (None, None)
+    lost = [part for part in parts if part.part == "within" and part.name not in kept]
+    said = {part.variable for part in lost if part.columns.any()}
+    for variable in sorted(said):
+        warn(
+            f"The change of {variable} follows from the visit, the groups or other "
+            "covariates, so tests of change cannot be adjusted for it."
+        )
+    leaking = {block.name for block in blocks if block.drop and _leaks(design, block.columns)}
+    for part in parts:
+        if part.part == "between" and part.variable != own and part.name in leaking:
+            lost.append(part)
+            if part.variable not in said:
                 warn(
-                    f"Subjects' mean {term.covariate} follows, wholly or in part, from the groups "
+                    f"Subjects' mean {part.variable} follows, wholly or in part, from the groups "
                     "or other covariates, so tests of those cannot be adjusted for it."
                 )
-    confounded = tuple(term.name for term in lost)
-    listed = (term.name for term in terms if term.name in places)
-    return Adjustment(name, tuple(n for n in listed if n not in (name, *confounded)), confounded)
-
-
-def _leaks(design: ContrastDesign, term: Term) -> bool:
-    """Whether an effect of the term would pass for the tested one, as a dropped column's may."""
-    size = np.linalg.norm(term.columns)
-    return bool(np.linalg.norm(design.tested.T @ term.columns) > TOLERANCE**0.5 * size)
-
-
-def _interact(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
-
-
-def _any_difference(levels: np.ndarray) -> np.ndarray:
-    return levels[1:] - levels[:1] if len(levels) == 2 else levels
-
-
-def _session_rows(sample: Sample, sessions: Any, chosen: np.ndarray) -> _Rows:
-    known, count = sample.known & chosen[:, None], sample.present.shape[1]
-    named = sessions if isinstance(sessions, str) else None
-    if named not in (None, "trend", "differ"):
-        raise BadDataError(f"sessions must be weights, 'trend' or 'differ', not {sessions!r}.")
-    if named and count < 2:
-        raise BadDataError(f"sessions={named!r} needs at least 2 sessions.")
-    if named == "trend":
-        return _slopes(np.where(known, sample.times, np.nan))
-    if named and count > 2:
-        return _within_contrasts(known)
-    usual = np.array([-1.0, 1.0]) if named else np.full(count, 1 / count)
-    weights = usual if named or sessions is None else _weights(sessions, count, "sessions")
-    subjects = np.flatnonzero(known[:, weights != 0].all(axis=1))
-    weights = np.tile(weights, (len(subjects), 1))
-    return _Rows(subjects, weights, weights != 0, np.ones((len(subjects), 1)), np.ones((1, 1)))
-
-
-def _slopes(times: np.ndarray) -> _Rows:
-    """Weight each subject's slope by its precision, as a model with subject intercepts does."""
-    subjects = np.flatnonzero(np.fmax.reduce(times, axis=1) > np.fmin.reduce(times, axis=1))
-    times = times[subjects]
-    centred = np.nan_to_num(times - np.nanmean(times, axis=1, keepdims=True))
-    spans = np.linalg.norm(centred, axis=1, keepdims=True)
-    return _Rows(subjects, centred / spans, ~np.isnan(times), spans, np.ones((1, 1)))
-
-
-def _within_contrasts(known: np.ndarray) -> _Rows:
-    """Give each subject orthonormal contrasts of whichever sessions they have."""
-    count = known.shape[1]
-    subjects = np.repeat(np.arange(len(known)), np.maximum(known.sum(axis=1) - 1, 0))
-    weights = np.zeros((len(subjects), count))
-    for subject in np.unique(subjects):
-        weights[np.ix_(subjects == subject, known[subject])] = helmert(known[subject].sum())
-    return _Rows(subjects, weights, known[subjects], weights[:, 1:], np.eye(count)[:, 1:])
-
-
-def _weights(given: Any, count: int, what: str) -> np.ndarray:
-    try:
-        weights = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        raise BadDataError(f"The weights of the {what} must be numbers, not {given!r}.") from None
-    if weights.shape != (count,) or not np.isfinite(weights).all() or not weights.any():
-        raise BadDataError(
-            f"The {what} need {count} finite weights, one each and not all zero; got {given!r}."
-        )
-    return balance(weights, what)
-
-
-def balance(weights: np.ndarray, what: str) -> np.ndarray:
-    """Make weights sum to zero that miss it only by rounding, as -1, 0.33, 0.33, 0.33 do.
-
-    As given they would test a little of the mean too, and be no change for covariates to explain.
-    """
-    up, down = weights[weights > 0].sum(), -weights[weights < 0].sum()
-    if not TOLERANCE * np.abs(weights).max() < abs(up - down) <= _ROUNDED * (up + down):
-        return weights
-    balanced = weights * max(up, down) / np.where(weights > 0, up, down)
-    warn(
-        f"The weights of the {what} sum to {up - down:.2g}, which is taken for rounding. "
-        f"The test uses {', '.join(f'{weight:.6g}' for weight in balanced)}, which sum to 0."
+    confounded = tuple(part.name for part in lost)
+    listed = (p.name for p in parts if p.part == "within" or p.variable not in unlisted)
+    return Adjustment(
+        name, tuple(n for n in listed if n in kept and n not in confounded), confounded
     )
-    return balanced
 
 
-def _group_weights(sample: Sample, groups: Any) -> np.ndarray:
-    count = len(sample.groups)
+def _leaks(design: ContrastDesign, columns: np.ndarray) -> bool:
+    """Whether an effect of the columns would pass for the tested one, as a dropped one's may."""
+    size = np.linalg.norm(columns)
+    return bool(np.linalg.norm(design.tested.T @ columns) > TOLERANCE**0.5 * size)
+
+
+def _group_weights(study: Observations, groups: Any) -> np.ndarray:
+    count = len(study.groups)
     if isinstance(groups, str) and groups != "differ":
         raise BadDataError(f"groups must be weights or 'differ', not {groups!r}.")
     if isinstance(groups, str) and count < 2:
@@ -277,54 +284,20 @@ def _group_weights(sample: Sample, groups: Any) -> np.ndarray:
         return np.ones(count)
     if isinstance(groups, Mapping | pd.Series):
         named = dict(groups.items())
-        if unknown := [name for name in named if name not in sample.groups]:
-            raise BadDataError(f"No group is named {unknown[0]!r}; there are {sample.groups}.")
-        groups = [named.get(name, 0) for name in sample.groups]
-    return _weights(groups, count, f"groups {sample.groups}")
+        if unknown := [name for name in named if name not in study.groups]:
+            raise BadDataError(f"No group is named {unknown[0]!r}; there are {study.groups}.")
+        groups = [named.get(name, 0) for name in study.groups]
+    return as_weights(groups, count, f"groups {study.groups}")
 
 
 def _check_groups(
-    sample: Sample, subjects: np.ndarray, groups: np.ndarray, *, required: bool
+    study: Observations, subjects: np.ndarray, groups: np.ndarray, *, required: bool
 ) -> None:
-    sizes = np.bincount(sample.group_of[subjects], minlength=len(groups))
-    for name, size, weight in zip(sample.groups, sizes, groups, strict=True):
+    sizes = np.bincount(study.group_of[np.unique(subjects)], minlength=len(groups))
+    for name, size, weight in zip(study.groups, sizes, groups, strict=True):
         if weight and size < 2 and (size or required or not len(subjects)):
             where = f" in group {name!r}" if len(groups) > 1 else ""
             raise BadDataError(
                 f"Too few subjects{where} have the sessions and covariates that this test "
                 f"needs: {size}, where at least 2 are required."
             )
-
-
-def _covariate_name(sample: Sample, covariate: Any) -> str:
-    names, name = list(sample.covariates), str(covariate)
-    is_position = isinstance(covariate, int | np.integer) and 0 <= covariate < len(names)
-    return names[covariate] if is_position and name not in names else name
-
-
-def _tested_term(sample: Sample, terms: Sequence[Term], covariate: Any) -> Term:
-    """Find a term by its name. A covariate's own name means its change, or else its level."""
-    names, name = list(sample.covariates), _covariate_name(sample, covariate)
-    for term in terms:
-        between = f"{term.covariate}_between" if term.part == "constant" else None
-        if term.columns.size and name in (term.covariate, term.name, between):
-            return term
-    if name in names or name.removesuffix("_within").removesuffix("_between") in names:
-        raise BadDataError(f"Covariate {name!r} has the same value for all subjects of this test.")
-    raise BadDataError(f"No covariate is named {covariate!r}; the model has {names or 'none'}.")
-
-
-def _level_cells(sample: Sample, term: Term, subjects: np.ndarray) -> np.ndarray:
-    """Give the (rows,) level of a category that is constant within subjects; else 0."""
-    values = sample.covariates[term.covariate][subjects]
-    if values.dtype.kind == "f" or term.part != "constant":
-        return np.zeros(len(subjects), dtype=int)
-    cells = (term.columns > 0) @ np.arange(1, term.columns.shape[1] + 1)
-    sizes = np.bincount(cells[np.unique(subjects, return_index=True)[1]])
-    if sizes.min() < 2:
-        level = next(value for value in values[cells == sizes.argmin()][0] if value is not None)
-        raise BadDataError(
-            f"Level {level!r} of covariate {term.covariate!r} has one subject; a test needs at "
-            "least 2. Merge it with another level."
-        )
-    return cells

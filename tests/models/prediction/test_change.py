@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.bspm_common import real_pairs
+from bids_spatial.design.coding import Design
 from bids_spatial.errors import BadDataError
 from bids_spatial.models.prediction import reliability
-from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.fitting import fit_folds, split
 from bids_spatial.models.prediction.sample import Sample
 from bids_spatial.models.prediction.sampler.layout import Layout
@@ -58,7 +58,9 @@ def test_on_real_second_visits(shared, contrast):
     maps, domain, regions = real_pairs(shared, contrast)
     sample = Sample(maps, np.arange(24), np.empty((24, 2, 0)))
     places, outcomes, squares = domain.coordinates, [], 0
-    for fold in fit_folds(sample, Layout.build(domain, regions), Coding({}), split(24, 5, 0)):
+    for fold in fit_folds(
+        sample, Layout.build(domain, regions), Design.additive({}), split(24, 5, 0)
+    ):
         for row in fold.left_out:
             (baseline, observed), design = maps[row], sample.design[row]
             found = fold.predict(baseline, design)

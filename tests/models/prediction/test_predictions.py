@@ -9,11 +9,11 @@ from scipy import stats
 
 from benchmarks.bspm_common import score
 from bids_spatial import fit_bspm
+from bids_spatial.design.coding import Design
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.regions import Partition
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.prediction.comparators import fit_comparators
-from bids_spatial.models.prediction.covariates import Coding
 from bids_spatial.models.prediction.fitting import fit_folds, split
 from bids_spatial.models.prediction.predictor import calibrate
 from bids_spatial.models.prediction.sample import Sample, summarise
@@ -149,7 +149,7 @@ def test_a_fold_is_blind_to_those_left_out_and_sends_no_maps(pet):
     def predict(maps, **extras):
         sample = Sample(maps, np.arange(100), np.empty((100, 2, 0)))
         layout = Layout.build(Volume.from_mask(pet.mask), pet.regions)
-        (fold,) = fit_folds(sample, layout, Coding({}), [np.arange(5)], **extras)
+        (fold,) = fit_folds(sample, layout, Design.additive({}), [np.arange(5)], **extras)
         return np.array([x.upper for x in fold.predict(pet.maps[0, 0], np.empty((2, 0))).values()])
 
     spoiled = pet.maps.copy()
@@ -228,7 +228,7 @@ def test_categories_and_covariates_that_vary_by_session(pet):
         (lambda a: {"covariates": {"age": np.arange(7)}}, "each of the 8 subjects"),
         (lambda a: {"covariates": {"age": [None, *range(7)]}}, "'age' is missing"),
         (lambda a: {"covariates": {"name": list("abcdefgh")}}, "too few"),
-        (lambda a: {"covariates": {"a": np.arange(8), "b": 3 - np.arange(8)}}, "b adds nothing"),
+        (lambda a: {"covariates": {"a": np.arange(8), "b": 3 - np.arange(8)}}, "b follows from a"),
     ],
 )
 def test_unusable_training_data_are_refused(pet, change, message):

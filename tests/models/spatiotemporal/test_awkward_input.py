@@ -114,8 +114,11 @@ def test_too_few_flips_for_significance_are_reported():
         ({"groups": list("ab")}, "each of 6 subjects"),
         ({"covariates": {"age": [0.1] * 6}}, "'age' has the same value"),
         ({"covariates": {"age": [1, 2]}}, "'age' must have shape"),
-        ({"covariates": {"a": range(6), "b": range(2, 14, 2)}}, "rank-deficient: covariate 'b'"),
-        ({"groups": list("aaabbb"), "covariates": {"site": list("xxxyyy")}}, "covariate 'site'"),
+        ({"covariates": {"a": range(6), "b": range(2, 14, 2)}}, "rank-deficient.*b follows from a"),
+        (
+            {"groups": list("aaabbb"), "covariates": {"site": list("xxxyyy")}},
+            "site follows from group",
+        ),
         ({"covariates": np.eye(6)[:, :5]}, "6 for a design of 6 columns"),
         ({"blocks": [1, 2]}, "blocks must hold"),
         ({"times": [0, 1, 2]}, "times must be numbers"),

@@ -1,15 +1,15 @@
 """Which sessions and subjects each BSPM model is fitted to."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_spatial.api.training import check_region_count
 from bids_spatial.entities import Entities, distinct_labels
 from bids_spatial.errors import BadDataError
-from bids_spatial.models.prediction.covariates import Coding, varies
 from bids_spatial.models.prediction.storage import MIN_TO_SHARE
+from bids_spatial.models.prediction.visits import training_design, varies
 from bids_spatial.options.prediction import PredictionOptions
 from bids_spatial.workflows.group.study import Outline
 
@@ -42,12 +42,14 @@ class Visits:
 
     def covariates(self, study: Outline, names: Iterable[str], rows: np.ndarray) -> dict:
         """Give some subjects' (rows, 2) values; NaN for a follow-up that has none."""
-        pairs = {name: np.full((len(rows), 2), np.nan, dtype=object) for name in names}
-        for name, pair in pairs.items():
-            pair[:, 0] = study.design.covariates[name][rows, self.baseline]
-            if self.follow_up is not None:
-                pair[:, 1] = study.design.covariates[name][rows, self.follow_up]
-        return pairs
+        columns = {}
+        for name in names:
+            column = study.design.column(name)
+            pair = column.values[rows][:, [self.baseline, self.follow_up or 0]]
+            if self.follow_up is None:
+                pair[:, 1] = None
+            columns[name] = replace(column, values=pair)
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ def _plan_group(study: Outline, visits: Visits, group: str | None, label: str) -
             f"and {study.design.sessions[pair[1]]}, and there are {len(rows)}"
         )
     given = visits.covariates(study, study.design.covariates, rows)
-    covariates = {name: values for name, values in given.items() if varies(values)}
-    Coding.learn(covariates, len(rows))  # refuses those that cannot be fitted
+    covariates = {name: values for name, values in given.items() if varies(values.values)}
+    training_design(covariates, len(rows))  # refuses those that cannot be fitted
     entities = {**study.entities, **({} if group is None else {"group": label})}
     return GroupPlan(group, entities, rows, covariates, np.flatnonzero(first & ~second))

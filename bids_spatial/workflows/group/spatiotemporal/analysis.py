@@ -9,12 +9,12 @@ from bids_spatial.api.group_tests import SpatiotemporalTest
 from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import spatiotemporal as outputs
+from bids_spatial.design.coding import levels_of
 from bids_spatial.entities import distinct_labels
 from bids_spatial.errors import BadDataError
 from bids_spatial.inference.pvalues import orient_by_tail
 from bids_spatial.models.spatiotemporal.inference import SIDES
 from bids_spatial.models.spatiotemporal.null import PILOT
-from bids_spatial.models.spatiotemporal.sample import levels_of
 from bids_spatial.models.spatiotemporal.spatial import LEVEL
 from bids_spatial.options import Options
 from bids_spatial.workflows.group.spatiotemporal.plan import PlannedTest, plan_tests, time_unit
@@ -61,11 +61,8 @@ def run(study: Study, context: Context) -> None:
         fit = fit_st(
             study.maps,
             study.regions,
-            design.groups,
-            design.covariates,
-            options.st_estimator,
-            blocks=design.blocks,
-            times=design.times,
+            **design.arguments(),
+            estimator=options.st_estimator,
             min_coverage=context.options.group.group_coverage,
         )
         groups = tuple(map(str, fit.groups))

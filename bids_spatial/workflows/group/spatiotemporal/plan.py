@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_spatial.entities import as_label
 from bids_spatial.errors import UsageError
-from bids_spatial.models.spatiotemporal.contrasts import balance
+from bids_spatial.models.spatiotemporal.rows import balance
 from bids_spatial.options.spatiotemporal import SpatiotemporalOptions, Weights, parse_test
 from bids_spatial.workflows.group.study import Study
 
