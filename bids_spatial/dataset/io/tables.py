@@ -17,6 +17,7 @@ import numpy as np
 from bs4.dammit import UnicodeDammit
 
 from bids_spatial.columns import NO_NUMBER, NUMBER
+from bids_spatial.dataset.io import workbooks
 from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.errors import BadDataError, warn
 
@@ -78,6 +79,16 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """Give a column as (rows,) finite floats, with NaN for missing values."""
+        if name not in self._parsed:
+            self._parsed[name] = self._parse(name)
+        return self._parsed[name].copy()
+
+    @cached_property
+    def _parsed(self) -> dict[str, np.ndarray]:
+        """Onsets are asked for again with each condition."""
+        return {}
+
+    def _parse(self, name: str) -> np.ndarray:
         cells = self._column(name)
         has_points = any("." in cell for cell in cells)
         values = np.full(len(cells), np.nan)
@@ -112,25 +123,41 @@ class Table:
 
 
 def read_table(path: Path, required: Sequence[str] = ()) -> Table:
-    """Read a table however it was saved: any common encoding, line ending and separator.
+    """Read a table however it was saved: any common encoding and separator, or as .xlsx.
 
     Blank rows, padding, unnamed columns and title rows are dropped. The ``required`` columns
     must be there, and help to tell the header from a title.
     """
-    text = read_text(path)
-    readings = [_from_header(_split(text, separator), required) for separator in "\t;,"]
-    found = [rows for rows in readings if rows]
-    if found:
-        # A wrong separator can still find a required name, in a header of one cell.
-        rows = max(found, key=lambda rows: (_is_rectangular(rows), len(rows[0][1]) > 1))
+    if read_bytes(path, len(workbooks.SIGNATURE)) == workbooks.SIGNATURE:
+        rows = _sheet_rows(path, required)
     else:
-        rows = _from_header(_split(text, "\t"), ()) or _split(text, "\t")
+        rows = _text_rows(read_text(path), required)
     if not rows:
         raise BadDataError(f"{path} has no header row. Fetch or write the table again.")
     table = _assemble(path, rows)
     for name in required:
         table.text(name)
     return table
+
+
+def _sheet_rows(path: Path, required: Sequence[str]) -> list[_Row]:
+    sheets = workbooks.read_sheets(path, read_bytes(path))
+    sheets = {name: _trimmed(rows) for name, rows in sheets.items()}
+    found = {name: own for name, rows in sheets.items() if (own := _from_header(rows, required))}
+    if len(found) > 1:
+        raise BadDataError(
+            f"{path} has such a table on each of the sheets {', '.join(found)}. Keep one of them."
+        )
+    return next(iter((found or sheets).values()), [])
+
+
+def _text_rows(text: str, required: Sequence[str]) -> list[_Row]:
+    readings = [_from_header(_split(text, separator), required) for separator in "\t;,"]
+    found = [rows for rows in readings if rows]
+    if found:
+        # A wrong separator can still find a required name, in a header of one cell.
+        return max(found, key=lambda rows: (_is_rectangular(rows), len(rows[0][1]) > 1))
+    return _from_header(_split(text, "\t"), ()) or _split(text, "\t")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -189,6 +216,10 @@ def _split(text: str, separator: str) -> list[_Row]:
     rows = _split_quoted(text, separator)
     if rows is None:
         rows = [(n, line.split(separator)) for n, line in enumerate(text.split("\n"), start=1)]
+    return _trimmed(rows)
+
+
+def _trimmed(rows: list[_Row]) -> list[_Row]:
     trimmed = [(n, [cell.strip().strip("\u200b") for cell in cells]) for n, cells in rows]
     return [(n, cells) for n, cells in trimmed if any(cells)]
 

@@ -1,4 +1,7 @@
+from datetime import date
+
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -125,3 +128,24 @@ def test_any_input_gives_a_table_or_a_clear_error(saved, content, require):
 def test_numbers_survive_exactly(saved, numbers, separator):
     text = f"a{separator}b\n" + "".join(f"{number!r}{separator}x\n" for number in numbers)
     assert read_table(saved(text)).numbers("a").tolist() == numbers
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book["data"]["A4"].number_format = "00"
+    book.save(path)
+    return path
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    rows = [["Study"], [], ["id", "age", "seen"], [1, 21.5, date(2020, 1, 31)], [" x ", None, None]]
+    table = read_table(workbook(tmp_path / "t.xlsx", notes=[["a", "b"]], data=rows), ["id"])
+    assert table.text("id") == ["01", "x"] and table.lines == [4, 5]
+    np.testing.assert_equal(table.numbers("age"), [21.5, np.nan])
+    assert table.at("seen", 0).startswith("2020-01-31")
+    with pytest.raises(BadDataError, match="each of the sheets old, data"):
+        read_table(workbook(tmp_path / "t.xlsx", old=rows, data=rows), ["id"])
