@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_spatial.api.masker import Masker
+from bids_spatial.derivatives.formats import p_as_float32
 from bids_spatial.errors import BadDataError, unknown
 
 _MAX_LISTED = 6
@@ -87,7 +88,8 @@ class ImageResult:
         if values.ndim not in (1, 2) or values.shape[-1] != domain.size:
             raise BadDataError(f"Values of shape {values.shape} do not fit {self._masker.domain}.")
         names = self._names if kind in ("region", "labels", "classes") else None
-        return self._masker.to_image(values, kind.partition("_")[0] in ("p", "q"), names)
+        is_p = kind.partition("_")[0] in ("p", "q")
+        return self._masker.to_image(p_as_float32(values) if is_p else values, is_p, names)
 
     def __repr__(self) -> str:
         names = self.map_names

@@ -49,6 +49,14 @@ def json_bytes(content: Any) -> bytes:
     return (json.dumps(plain(content), indent=2) + "\n").encode()
 
 
+def p_as_float32(p: np.ndarray) -> np.ndarray:
+    """Store 0.05 as the float32 just below it. The nearest lies above, and would fail the test."""
+    stored = np.asarray(p, np.float32)
+    level = np.round(stored.astype(float), 6)
+    is_above = (stored == level.astype(np.float32)) & (stored > level)
+    return np.where(is_above, np.nextafter(stored, np.float32(0)), stored)
+
+
 def image_bytes(volume: np.ndarray, grid: Grid, space: str | None = None) -> bytes:
     """Encode a gzipped NIfTI image with a fresh header. Equal images give equal bytes."""
     standard = bool(space and space.startswith("MNI152"))

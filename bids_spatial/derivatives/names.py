@@ -1,5 +1,6 @@
 """How an output's name is built. The outputs themselves are declared in `outputs`."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath, PurePosixPath
@@ -30,6 +31,11 @@ class Output:
     desc: str | None = None
     stat: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    @property
+    def is_p_value(self) -> bool:
+        """Whether it is a map of p or q, which readers compare with round numbers."""
+        return bool(re.fullmatch("[pq](fwe|fdr|tfce|cluster|adjusted)?", self.stat or ""))
 
     def with_desc(self, desc: str) -> "Output":
         """The same kind of file from another method."""

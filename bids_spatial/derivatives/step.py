@@ -162,6 +162,8 @@ class Step:
         They are float32, or integers where the output is a ``dseg`` or a ``mask``. The format
         is the domain's. CIFTI and GIFTI hold the ``names`` of a ``dseg``'s labels themselves.
         """
+        if output.is_p_value:
+            values = formats.p_as_float32(values)
         volume = domain.unmask(np.asarray(values), fill)
         if isinstance(domain.grid, Brainordinates):
             return self._write_surface(output, volume, domain.grid, names, **details)

@@ -143,7 +143,7 @@ def run_test(
     else:
         pooling = regional_pooling(sample.region_of[live])
     df += prior_df
-    edge_p = pvalues.parametric_p(discovery.EDGES / root, tester.count, df, side)
+    edge_p = pvalues.parametric_p(discovery.EDGES / root, tester.count, df, abs(side))
     edge_p[0] = 1  # this bin holds the other tail too
     threshold = pvalues.critical_value(settings.cluster_p, tester.count, df, side) * root
     asked = Summaries(side, edge_p, tfce, threshold if domain else np.nan)
