@@ -4,9 +4,7 @@ import atexit
 import hashlib
 import os
 import platform
-import shutil
 import sys
-import tempfile
 from functools import cache, partial
 from pathlib import Path
 
@@ -49,9 +47,11 @@ def _cache_folder(options: Options) -> Path:
         return work / "cache"
     if not options.execution.dry_run and _writable(output) and _will_be_output(options):
         return output / ".cache"
-    folder = tempfile.mkdtemp(prefix="bids-spatial-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+    from bids_spatial.derivatives.atomic import scratch_folder
+
+    folder = scratch_folder()
+    atexit.register(folder.cleanup)
+    return Path(folder.name)
 
 
 def _will_be_output(options: Options) -> bool:

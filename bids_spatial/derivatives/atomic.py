@@ -3,6 +3,8 @@
 import hashlib
 import os
 import platform
+import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ from pathlib import Path
 from bids_spatial.errors import OutputError
 
 _LONGEST_JOB = 7 * 24 * 3600  # seconds
+_SCRATCH = "bids-spatial-scratch-"
 
 
 @contextmanager
@@ -20,24 +23,44 @@ def as_output_error(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OutputError(
-            f"Cannot write {path}: {error.strerror or error}. "
-            "Choose an output folder that you may write to, on a disk with free space."
-        ) from error
+        remedy = (
+            "That is the temporary folder: set TMPDIR to one on a disk with free space."
+            if any(part.startswith(_SCRATCH) for part in path.parts[-2:])
+            else "Choose an output folder that you may write to, on a disk with free space."
+        )
+        raise OutputError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from error
 
 
 def _host() -> str:
-    return hashlib.sha256(platform.node().encode()).hexdigest()[:8]
+    """Name the machine, or the container on it, within which process numbers have a meaning."""
+    processes = Path("/proc/self/ns/pid")
+    name = f"{platform.node()} {processes.stat().st_ino if processes.exists() else ''}"
+    return hashlib.sha256(name.encode()).hexdigest()[:8]
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """Make a temporary folder, and remove those that killed jobs left beside it."""
+    parent = Path(tempfile.gettempdir())
+    for folder in parent.glob(f"{_SCRATCH}*-*-*"):
+        with suppress(OSError, ValueError):
+            if _is_abandoned(folder, _SCRATCH):
+                shutil.rmtree(folder)
+    with as_output_error(parent / _SCRATCH):
+        return tempfile.TemporaryDirectory(prefix=f"{_SCRATCH}{_host()}-{os.getpid()}-")
 
 
 def remove_abandoned_drafts(folder: Path) -> None:
     """Remove the drafts that killed jobs left in a folder, and spare those of running ones."""
     for draft in folder.glob(".*-*-*.part"):
         with suppress(OSError, ValueError):
-            host, process, _ = draft.name[1:].split("-")
-            old = time.time() - draft.stat().st_mtime > _LONGEST_JOB
-            if old or (host == _host() and _has_ended(int(process))):
+            if _is_abandoned(draft, "."):
                 draft.unlink()
+
+
+def _is_abandoned(path: Path, prefix: str) -> bool:
+    host, process, _ = path.name.removeprefix(prefix).split("-")
+    is_old = time.time() - path.stat().st_mtime > _LONGEST_JOB
+    return is_old or (host == _host() and _has_ended(int(process)))
 
 
 def _has_ended(process: int) -> bool:

@@ -1,8 +1,10 @@
 """Run work on an existing Dask cluster."""
 
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import count, islice
 from typing import Any
 
@@ -10,6 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from bids_spatial.errors import UsageError
 
+logger = logging.getLogger(__name__)
+
+_PATIENCE_SECONDS = 5
 # A job changes its process's warning filters and BLAS threads, so two must not share a worker.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -62,11 +67,30 @@ def map_on_cluster(
                 return
             item, future = waiting.popleft()
             try:
-                yield future.result()
+                yield _result(future, client, address)
             except KilledWorker:
                 if lost is None:
                     raise
                 yield lost(item)
+
+
+def _result(future: Any, client: Any, address: str) -> Any:
+    """Wait for a result, and say so if no worker is left to make it. One may yet be queued."""
+    from distributed import wait
+
+    had_workers = True
+    while not future.done():
+        with suppress(TimeoutError):
+            wait(future, timeout=_PATIENCE_SECONDS)
+        has_workers = future.done() or bool(client.nthreads())
+        if had_workers and not has_workers:
+            logger.info(  # a warning would be held until the end
+                "The Dask cluster at %s has no worker. Waiting for one: start it with "
+                "'dask worker %s', or stop this run and leave out --scheduler.",
+                *[address] * 2,
+            )
+        had_workers = has_workers
+    return future.result()
 
 
 class _Holder:

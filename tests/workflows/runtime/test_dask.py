@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
 
 from bids_spatial.cli import main
+from bids_spatial.workflows.runtime import dask
 from tests.support.command import APP, results
 
 pytestmark = pytest.mark.slow
@@ -64,3 +66,24 @@ def test_results_equal_local_ones_when_a_worker_is_killed(maps, one_job, cluster
     assert tasks_so_far() > before + 4
     assert main([maps, local, *GROUP]) == 0
     assert results(remote) == results(local)
+
+
+def test_the_run_says_so_when_the_last_worker_dies(cluster, caplog, monkeypatch):
+    address, workers, _ = cluster
+    monkeypatch.setattr(dask, "_PATIENCE_SECONDS", 0.1)
+    caplog.set_level("INFO", "bids_spatial")
+    for worker in workers:
+        worker.kill()
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(list, dask.map_on_cluster(address, abs, [-1]))
+        for _ in range(600):
+            if "has no worker" in caplog.text:
+                break
+            time.sleep(0.1)
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        with subprocess.Popen([*DASK, "worker", address, "--no-nanny", *local]) as worker:
+            try:
+                assert waiting.result(120) == [1]
+            finally:
+                worker.kill()
+    assert caplog.text.count("has no worker") == 1
