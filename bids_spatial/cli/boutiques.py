@@ -15,7 +15,7 @@ _ERRORS = (
     errors.MissingInputError,
     errors.OutputError,
 )
-_ONLY_PRINT = ("help", "help_all", "version", "bids_exec_spec")
+_ONLY_PRINT = ("help", "help_all", "version", "boutiques")
 _WRITTEN_TO = ("output_dir", "work_dir", "bids_database_dir")  # a File input has to exist
 
 

@@ -82,8 +82,9 @@ def build_parser(only_common: bool = False) -> argparse.ArgumentParser:
         "--version", action="version", version=f"%(prog)s {__version__}", help="show the version"
     )
     if not only_common:
-        text = "print a Boutiques descriptor"
-        parser.add_argument("--bids-exec-spec", action=_PrintDescriptor, help=text, **printing)
+        text = "print a Boutiques descriptor; it does not follow the BIDS execution specification"
+        spellings = "--boutiques", "--bids-exec-spec"
+        parser.add_argument(*spellings, action=_PrintDescriptor, help=text, **printing)
     for _, group in _option_groups():
         section = parser.add_argument_group(group.title)
         annotations = get_type_hints(group)

@@ -5,14 +5,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bids_spatial.cli import main
+from bids_spatial.cli.brainlife.__main__ import _flags
 from bids_spatial.cli.brainlife.__main__ import main as adapter
 from bids_spatial.cli.brainlife.tree import assemble
 from bids_spatial.errors import BadDataError
 from bids_spatial.simulate import simulate_study
+from tests.support import surfaces
 from tests.support.command import results
+from tests.support.tiny_study import EVENTS, first_level, write_json, write_table
 
 PROJECT = Path(__file__).parents[2]
 SAMPLE = json.loads((PROJECT / "config.json.sample").read_text())
@@ -135,3 +139,31 @@ def test_main_runs_the_image_that_is_named(tmp_path, source):
     script = shutil.copy(PROJECT / "main", tmp_path)
     said = subprocess.check_output([script], cwd=tmp_path, env=environment, text=True)
     assert said.startswith("exec -e ") and f" {image} /opt/" in said
+
+
+@pytest.mark.parametrize(
+    ("config", "flags"),
+    [
+        ({"f_contrast": "any=go left; b"}, ["--f-contrast=any=go left; b"]),
+        ({"f_contrast": "x=a; b; y=b; c;"}, ["--f-contrast=x=a; b", "--f-contrast=y=b; c"]),
+        ({"gaussian_fwhm": 6, "cwas_prior": "2 2", "loss_k1": 5}, ["--loss-k1=5"]),  # defaults
+    ],
+)
+def test_fields_of_the_form_become_flags(config, flags):
+    assert _flags(config) == flags
+
+
+def test_cifti_keeps_its_format(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    axis = surfaces.grayordinates()
+    values = 1000 + np.random.default_rng(0).normal(size=(60, len(axis)))
+    config = {
+        "bold": str(surfaces.write_cifti(tmp_path / "bold.dtseries.nii", values, axis)),
+        "events": str(write_table(tmp_path / "events.tsv", EVENTS)),
+        "mesh": list(map(str, surfaces.write_meshes(tmp_path))),
+        "smoother": "none",
+    }
+    write_json(tmp_path / "bold.json", {"RepetitionTime": 2})
+    assemble(config, tmp_path / "input")
+    assert first_level(tmp_path / "input", tmp_path / "out", *_flags(config), "--contrast=a") == 0
+    assert list(tmp_path.glob("out/**/*space-fsLR*stat-z_statmap.dscalar.nii"))

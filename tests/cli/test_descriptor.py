@@ -7,10 +7,10 @@ import pytest
 from bids_spatial.cli.parser import parse
 
 
-@pytest.fixture
-def descriptor(tmp_path, capsys):
+@pytest.fixture(params=["--boutiques", "--bids-exec-spec"])
+def descriptor(request, tmp_path, capsys):
     with pytest.raises(SystemExit):
-        parse(["--bids-exec-spec"])
+        parse([request.param])
     path = tmp_path / "descriptor.json"
     path.write_text(capsys.readouterr().out)
     return str(path)

@@ -12,7 +12,7 @@ from bids_spatial.dataset.io.tables import read_json
 from bids_spatial.dataset.layout.filters import same_value
 from bids_spatial.derivatives.atomic import as_output_error, write_atomically
 from bids_spatial.derivatives.names import folder
-from bids_spatial.entities import format_entities, some, to_label, without
+from bids_spatial.entities import format_entities, some, surface_format, to_label, without
 from bids_spatial.errors import BadDataError, MissingInputError
 
 _PREPROCESSED = "derivatives/preprocessed"
@@ -42,7 +42,7 @@ _META_KEYS = {
     "space": ("space",),
     "contrast": ("contrast",),
 }
-_SPACE_TAG = re.compile(r"^(MNI[A-Za-z0-9]+|T1w)$")
+_SPACE_TAG = re.compile(r"^(MNI[A-Za-z0-9]+|T1w|fsLR|fsaverage[0-9]?)$")
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,11 @@ def _complete(images: Sequence[_File], leading: Sequence[_File]) -> Iterator[_Fi
             stated = {"run": str(position + 1)} if numbered else leading[position].entities
         usual = {"datatype": "pet"} if image.key == "pet" else {"datatype": "func", "task": "task"}
         usual |= {} if image.key in ("bold", "pet") else {"contrast": "effect"}
+        if surface_format(image.path.name) == "gifti":
+            raise BadDataError(
+                f"config.json: {image.path} is one hemisphere. Give both as one CIFTI file."
+            )
+        usual |= {"space": "fsLR"} if surface_format(image.path.name) else {}
         yield replace(image, entities={"sub": "01", **usual, **stated})
 
 
@@ -158,9 +163,13 @@ def _pair(files: Sequence[_File], images: Sequence[_File]) -> Iterator[_File]:
 
 def _place(file: _File, root: Path) -> None:
     dataset = root if file.key == "events" else root / _PREPROCESSED
-    stem = f"{format_entities(file.entities)}_{(_IMAGES | _COMPANIONS)[file.key]}"
-    is_table = file.key in ("events", "confounds")
-    extension = ".tsv" if is_table else ".nii.gz" if file.path.suffix == ".gz" else ".nii"
+    name, path = (_IMAGES | _COMPANIONS)[file.key], file.path
+    extension = ".nii.gz" if path.suffix == ".gz" else ".nii"
+    if file.key in ("events", "confounds"):
+        extension = ".tsv"
+    elif surface_format(path.name) == "cifti":
+        extension = "".join(path.suffixes[-2:])
+    stem = f"{format_entities(file.entities)}_{name}"
     link = dataset / folder(file.entities) / (stem + extension)
     if link.is_symlink():
         raise BadDataError(
