@@ -25,6 +25,8 @@ python3 -m venv "$prefix"
     --constraint "$sources/requirements.lock" "${sources}[dask]"
 "$prefix/bin/python" -m pip uninstall --yes --quiet pip setuptools
 
+cp "$sources/containers/NOTICE.md" "$prefix/NOTICE.md"
+
 # The import lays out TemplateFlow's home, which could not be done once the image is read-only.
 export TEMPLATEFLOW_HOME="$prefix/templateflow"
 "$prefix/bin/python" -c "import templateflow.conf"
