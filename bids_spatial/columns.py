@@ -109,11 +109,17 @@ def read_column(
     return Column(bare, kind, np.array(numbers, dtype=float).reshape(array.shape), reason)
 
 
-def refuse_twins(name: str, labels: Sequence[str | None], where: Where) -> None:
-    """Refuse labels that differ only in case or spacing."""
-    first: dict[str, int] = {}
-    for at, label in enumerate(labels):
-        if label and (twin := labels[seen := first.setdefault(_spelling(label), at)]) != label:
+def refuse_twins(
+    name: str,
+    labels: Sequence[str | None],
+    where: Where,
+    is_meant: Callable[[str], bool] = lambda _: False,
+) -> None:
+    """Refuse labels that differ only in case or spacing, unless both are known to be meant."""
+    first: dict[str, tuple[int, str]] = {}
+    for at, label in ((at, label) for at, label in enumerate(labels) if label):
+        seen, twin = first.setdefault(_spelling(label), (at, label))
+        if twin != label and not (is_meant(twin) and is_meant(label)):
             raise BadDataError(
                 f"{where(at)}: {name} is {label!r}, but it is {twin!r} in {where(seen)}. "
                 "If they are the same, spell them alike; if not, give them distinct names."
@@ -288,7 +294,8 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
     gap = abs(code - nearest)
     if -10 < code < 0:  # as well a true change, a time before baseline, or one side of a contrast
         widest = np.diff(others).max(initial=0)
-        return bool(low >= 0 and gap >= 5 and gap > 2 * widest > 0)
+        is_measured = np.count_nonzero(others % 1) > 5  # such as reaction times in seconds
+        return bool(low >= 0 and (gap >= 5 or is_measured) and gap > 2 * widest > 0)
     if code < 0 <= low:
         return True
     if len(others) == 1 and abs(code) < 999:

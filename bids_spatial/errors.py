@@ -93,6 +93,11 @@ def require(condition: object, rule: str, given: object) -> None:
         raise BadDataError(f"{rule}, not {given!r}")
 
 
+def quoted(text: str, limit: int = 100) -> str:
+    """Quote a user's text for a message, cut short if it would bury the rest."""
+    return repr(text if len(text) <= limit else f"{text[: limit - 4]} ...")
+
+
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
     """Word the message, such as for the ``kind`` "setting of cwas"."""
     valid = list(valid)

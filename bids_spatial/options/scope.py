@@ -6,6 +6,7 @@ the other level alone is accepted, so that one set of flags can serve both comma
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import fields
+from operator import attrgetter
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from bids_spatial.smoothers import SMOOTHERS
 
 Facts = Collection[str]
 """What a level found in its input (``task``, ``rest``, ``maps``, ``pet``, ``surface``), and at
-the group level the analyses that will run."""
+the group level the analyses that will run. Names stand after their kind, as in ``task motor``."""
 
 
 class Need(NamedTuple):
@@ -48,6 +49,17 @@ def _with(name: str) -> Need:
 def _without(name: str) -> Need:
     text = f"a command without {flag_name(name)}"
     return Need(text, lambda options, _: name not in command_of(options))
+
+
+def _present(kind: str, names: Callable[[Options], Iterable[str]]) -> Need:
+    """A selection may well lack a name that the command gives for the whole dataset."""
+
+    def is_met(options: Options, facts: Facts) -> object:
+        chosen = options.selection
+        is_part = chosen.participant_label or chosen.session_label or chosen.task_id
+        return is_part or all(f"{kind} {name}" in facts for name in names(options))
+
+    return Need(f"each {kind} that it names to be in the data, spelled as there", is_met)
 
 
 def _networks(kind: str) -> Need:
@@ -81,6 +93,16 @@ _COMPCOR = Need(
 _TO_SMOOTH = Need(
     _MAPS.text, lambda options, facts: _MAPS.is_met(options, facts) or not options.smoothing.methods
 )
+_FOR_FOCI = Need(
+    "a task or first-level maps for foci, since PET has no null at zero",
+    lambda options, facts: (
+        _TESTED.is_met(options, facts) or "foci" not in options.smoothing.methods
+    ),
+)
+_FOR_ICA = Need(
+    "resting-state runs for ica",
+    lambda options, facts: "rest" in facts or "ica" not in options.networks.networks,
+)
 _ST, _MORAN, _BSPM = _analysis("st"), _analysis("moran"), _analysis("bspm")
 
 EVERYWHERE = (*(item.name for item in fields(Execution)), "participant_label")
@@ -96,14 +118,20 @@ PARTICIPANT: Mapping[str, tuple[Need, ...]] = {
     f"{_SELECTION} skip_bad_subjects atlas mask": (),
     "mesh": (_SURFACE,),
     _OF_PET: (_PET,),
-    "confounds high_pass fd_threshold dvars_threshold dummy_scans rest_task": (_BOLD,),
+    "confounds high_pass fd_threshold dvars_threshold dummy_scans": (_BOLD,),
+    "rest_task": (_BOLD, _present("task", attrgetter("first_level.rest_task"))),
     "compcor_components": (_BOLD, _COMPCOR),
-    "f_contrast condition_column ignore_conditions modulator hrf fir_delays": (_TASK,),
+    "f_contrast condition_column hrf fir_delays": (_TASK,),
+    "ignore_conditions": (
+        _TASK,
+        _present("condition", attrgetter("first_level.ignore_conditions")),
+    ),
+    "modulator": (_TASK, _present("varying modulator", attrgetter("first_level.modulator"))),
     "slice_time_ref noise_model signal_scaling": (_TASK,),
     "contrast model activation_fdr lesion_mask": (_TESTED,),
     "anat": (_MAPS,),
     "rest_components rest_fwhm": (_REST,),
-    "smoother": (_TO_SMOOTH,),
+    "smoother": (_TO_SMOOTH, _FOR_FOCI),
     "smoother_chains smoother_burn_in smoother_sweeps": (_MAPS, _SAMPLER),
     "loss_k1 loss_k2 loss_t loss_quantile": (_TESTED, _SMOOTHER),
     "cwas_prior cwas_weight_sd": (_MAPS, _smoother("cwas")),
@@ -131,7 +159,8 @@ GROUP: Mapping[str, tuple[Need, ...]] = {
     "block_column time_column group_coverage": (_ST,),
     "st_estimator st_test st_interactions st_alternative st_permutations": (_ST,),
     "st_resampling st_cluster_p st_prior_df st_bootstrap": (_ST,),
-    "networks network_image moran_shifts": (_MORAN,),
+    "networks": (_MORAN, _FOR_ICA),
+    "network_image moran_shifts": (_MORAN,),
     "ward_clusters": (_MORAN, _networks("ward")),
     "ward_max_clusters": (_MORAN, _networks("ward"), _without("ward_clusters")),
     "ica_components": (_MORAN, _networks("ica"), _REST),

@@ -71,6 +71,9 @@ def add_pet(study, subject="01"):
         (["--pet-reference=global"], "PET scans"),
         (["--rest-fwhm=4"], "resting-state runs"),
         (["--compcor-components=3"], "--confounds acompcor"),
+        (["--ignore-conditions", "b", "fixaton"], "each condition"),
+        (["--modulator=a:duration"], "each varying modulator"),
+        (["--rest-task=movie"], "each task"),
     ],
 )
 def test_the_participant_level_refuses_before_it_writes(study, capsys, flags, need):
@@ -114,6 +117,7 @@ def test_reports_only_accepts_just_the_flags_that_made_the_results(study, tmp_pa
         ["--session-label=1", "--bspm-folds=3"],  # one session, so nothing is predicted
         ["--networks=atlas", "--ward-clusters=3"],
         ["--ica-components=5"],
+        ["--networks=ward", "--networks=ica"],
     ],
 )
 def test_flags_of_an_analysis_that_does_not_run_are_refused(tmp_path, capsys, flags):

@@ -15,6 +15,11 @@ from bids_spatial.options.first_level import FirstLevelOptions
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
+_LIKE_MOTION = re.compile(
+    r"(trans|translation|rot|rotation|[tr]|d)?[_. ]?[xyz]|pitch|roll|yaw|d[slp]"
+    r"|(motion|mot|mov|mc|rp|r)[_. ]?[0-6]",
+    re.IGNORECASE,
+)
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _MOTION24 = tuple(name + term for term in _EXPANSIONS for name in MOTION)
 # fMRIPrep writes these only for the runs that need them, so a pattern may rightly match none.
@@ -100,6 +105,11 @@ def select_confounds(
     traces = _traces(table)
     scrubbed = _scrubbed(table, traces, dummy, options)
     columns = {name: regressor(table, name, dummy) for name in dict.fromkeys(names)}
+    if options.high_pass and any(map(is_cosine, columns)):
+        raise UsageError(
+            "Leave out --high-pass, which would have no effect: the --confounds include cosines, "
+            "which model the drift."
+        )
     return Confounds(columns, dummy, scrubbed, traces)
 
 
@@ -128,6 +138,11 @@ def _numbers(table: Table, name: str) -> np.ndarray:
 def _default(table: Table) -> tuple[str, ...]:
     if all(name in table for name in MOTION):
         return MOTION
+    if len(alike := [name for name in table.columns if _LIKE_MOTION.fullmatch(name)]) >= 3:
+        raise BadDataError(
+            f"{table.path} lacks some of {', '.join(MOTION)}, but seems to hold motion. Name its "
+            f"columns, as in --confounds {' '.join(alike[:6])}; or give --confounds none."
+        )
     warn(
         f"{table.path.name} lacks the columns {', '.join(MOTION)}, so no confound is modelled. "
         "Name its columns with --confounds."

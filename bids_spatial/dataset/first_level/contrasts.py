@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from bids_spatial.entities import as_label, natural_key
-from bids_spatial.errors import BadDataError, UsageError
+from bids_spatial.entities import as_label, some
+from bids_spatial.errors import BadDataError, UsageError, quoted
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _OPERATORS = "+-*/()"
@@ -85,7 +85,7 @@ def parse_f_contrast(request: str, columns: Collection[str]) -> FContrast:
     if expression == unicodedata.normalize("NFC", request):
         name += " F"  # the t contrast of a single condition has its name
     rows = [row for row in re.findall(r"(?:`[^`]*`|[^;])+", expression) if row.strip()] or [""]
-    where = f"--f-contrast {request!r}"
+    where = f"--f-contrast {quoted(request)}"
     return FContrast(name, tuple(_weights(row, columns, where) for row in rows))
 
 
@@ -97,7 +97,7 @@ def parse_contrast(request: str, columns: Collection[str]) -> Contrast:
     if a condition has that name.
     """
     name, expression = split_request(unicodedata.normalize("NFC", request))
-    return Contrast(name, _weights(expression, columns, f"--contrast {request!r}"))
+    return Contrast(name, _weights(expression, columns, f"--contrast {quoted(request)}"))
 
 
 def _weights(expression: str, columns: Collection[str], where: str) -> dict[str, float]:
@@ -105,8 +105,8 @@ def _weights(expression: str, columns: Collection[str], where: str) -> dict[str,
         return _Parser(list(_tokens(expression, columns))).parse()
     except _Unknown as error:
         raise UnknownConditionError(
-            f"{where} names {str(error)!r}, which is not a condition. "
-            f"The conditions are: {', '.join(sorted(columns, key=natural_key)) or 'none'}."
+            f"{where} names {quoted(str(error))}, which is not a condition. "
+            f"The conditions are: {some(columns, 50) or 'none'}."
         ) from None
     except _Malformed as error:
         raise UsageError(
@@ -121,11 +121,13 @@ def check_labels(names: Iterable[str]) -> None:
     for name in names:
         label = as_label(name)
         if not label or len(label) > 100:
-            raise BadDataError(f"The contrast {name!r} gives no usable label for files. {fix}")
+            raise BadDataError(
+                f"The contrast {quoted(name)} gives no usable label for files. {fix}"
+            )
         if label.lower() in seen:
             raise BadDataError(
-                f"The contrasts {seen[label.lower()]!r} and {name!r} collide: both would be "
-                f"written as contrast-{label}. {fix}"
+                f"The contrasts {quoted(seen[label.lower()])} and {quoted(name)} collide: both "
+                f"would be written as contrast-{label}. {fix}"
             )
         seen[label.lower()] = name
 

@@ -1,10 +1,12 @@
 """Turn an events table into the predictors of a design."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from bids_spatial.columns import Where, read_column, refuse_twins
 from bids_spatial.dataset.io.tables import Table, read_table
 from bids_spatial.entities import natural_key
 from bids_spatial.errors import BadDataError, warn
@@ -37,6 +39,7 @@ def event_predictors(table: Table, options: FirstLevelOptions) -> Predictors:
             f"conditions with --condition-column: {', '.join(table.columns)}."
         )
     labels = np.array(table.text(options.condition_column), object)
+    check_spelling(list(labels), table.where, options)
     untimed = np.isnan(table.numbers("onset") + table.numbers("duration"))
     requests = (*options.contrast, *options.f_contrast)
     predictors, unmodelled = {}, np.equal(labels, np.array(None))
@@ -55,6 +58,17 @@ def event_predictors(table: Table, options: FirstLevelOptions) -> Predictors:
     if "modulation" in table and not options.modulator:
         warn("The modulation column of the events is not used; --modulator modulation adds it.")
     return {**predictors, **_modulators(table, labels, predictors, options)}
+
+
+def check_spelling(labels: Sequence[str | None], where: Where, options: FirstLevelOptions) -> None:
+    """Refuse ``Face`` beside ``face``, unless the flags name both, and so mean two conditions."""
+    text = "\n".join((*options.contrast, *options.f_contrast))
+
+    def is_named(label: str) -> bool:
+        is_tested = label in text and re.search(rf"(?<!\w){re.escape(label)}(?!\w|\s*=)", text)
+        return bool(is_tested) or label in options.ignore_conditions
+
+    refuse_twins(options.condition_column, labels, where, is_named)
 
 
 def timed_events(table: Table, rows: np.ndarray, amplitudes: np.ndarray, name: str) -> np.ndarray:
@@ -147,6 +161,7 @@ def _modulators(
         for name in [name for name in conditions if wanted in ("", name)]:
             values = table.numbers(column)
             rows = (labels == name) & ~np.isnan(values)
+            read_column(column, np.where(rows, values, np.nan), "number", where=table.where)
             varies = rows.any() and np.ptp(values[rows]) > 0
             if f"{name}_x_{column}" in conditions:
                 raise BadDataError(

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_spatial.columns import refuse_twins
 from bids_spatial.dataset.first_level.confounds import regressor
 from bids_spatial.dataset.first_level.events import Predictors, timed_events
 from bids_spatial.dataset.first_level.runs import Run
@@ -103,6 +104,8 @@ def _event_variables(model: StatsModel, events: Table) -> Variables:
             continue
         text = _frame(onsets, durations, np.array(events.text(column), object), _EVENT)
         numeric = events.numeric_share(column) == 1 and not matches(name, ["trial_type", *labels])
+        if matches(name, labels) or any(name == stem for stem, _ in stems):
+            refuse_twins(column, events.text(column), events.where)
         if matches(name, words):
             variables[name] = text.assign(amplitude=events.numbers(column)) if numeric else text
         for separator in (".", "=="):

@@ -11,13 +11,14 @@ import numpy as np
 from bids_spatial.dataset.first_level.confounds import Confounds
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series
+from bids_spatial.dataset.layout.roots import pipeline_of
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.surface import domain_of
 
 _MAX_REPETITION_TIME = 60  # seconds; a larger value is in milliseconds
-_REFERENCE_TOLERANCE = 0.05  # of a repetition time; the middle slice is up to a slice from 0.5
+_TOLERANCE = 0.1  # of a repetition time; the middle slice is up to a slice from 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,8 @@ def read_timing(
 ) -> tuple[float, float]:
     """Give the repetition time and the start time, in seconds.
 
-    The sidecar decides. Without a StartTime, that is a ``reference`` share of the repetition time.
+    The sidecar decides. Without a StartTime, that is a ``reference`` share of the repetition time,
+    or the middle slice if fMRIPrep corrected the slices' timing.
     """
     if header.volumes < 3:
         raise BadDataError(f"{image.path} has {header.volumes} volumes. Give the whole run.")
@@ -130,18 +132,35 @@ def read_timing(
 
 
 def _start_time(image: SourceFile, step: float, reference: float | None, has_events: bool) -> float:
-    if "StartTime" in image.metadata:
-        start = _seconds(image.path, image.metadata, "StartTime")
-        if reference is not None and abs(start / step - reference) > _REFERENCE_TOLERANCE:
-            warn(f"{image.path.name}: its StartTime of {start:g} s overrides --slice-time-ref.")
+    metadata = image.metadata
+    if "StartTime" in metadata:
+        start = _seconds(image.path, metadata, "StartTime")
+        if reference is not None and has_events and abs(start / step - reference) > _TOLERANCE:
+            raise BadDataError(
+                f"{image.path} has a StartTime of {start:g} s, against --slice-time-ref "
+                f"{reference:g}. Leave out the flag, or correct the sidecar."
+            )
         return start
-    corrected = str(image.metadata.get("SliceTimingCorrected")).lower() == "true"
-    if corrected and has_events and reference is None:
-        warn(
-            f"{image.path.name} is SliceTimingCorrected, but has no StartTime, so 0 is assumed. "
-            "fMRIPrep corrects to the middle of a volume: for that, pass --slice-time-ref 0.5."
+    if reference is not None or not has_events:
+        return step * (reference or 0)
+    said, slices = str(metadata.get("SliceTimingCorrected")).lower(), _slice_times(metadata, step)
+    # Before 20.2.4 fMRIPrep corrected whenever it knew the slices' times, and did not say so.
+    if (said == "true" or (said != "false" and slices)) and "fmriprep" in pipeline_of(image.root):
+        return (min(slices) + max(slices)) / 2 if slices else step / 2
+    if said == "true":
+        raise BadDataError(
+            f"{image.path} is SliceTimingCorrected, but has no StartTime to say to which time. "
+            "Add it, or give --slice-time-ref: 0.5 for the middle slice, or 0 for the first."
         )
-    return step * (reference or 0)
+    return 0.0
+
+
+def _slice_times(metadata: Mapping[str, Any], step: float) -> list[float]:
+    """Give SliceTiming, if it holds times within a volume."""
+    times = metadata.get("SliceTiming")
+    if not isinstance(times, list) or len(times) < 2:
+        return []
+    return times if all(isinstance(t, int | float) and 0 <= t <= step for t in times) else []
 
 
 def common_mask(paths: Sequence[Path | None], grid: AnyGrid) -> np.ndarray | None:

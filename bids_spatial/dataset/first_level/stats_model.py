@@ -24,7 +24,7 @@ _NODE_KEYS = (
 )  # fmt: skip
 _KEYS = {
     "Model": ("Type", "X", "HRF", "Options", "Software", "Description"),
-    "Options": ("HighPassFilterCutoffHz", "Mask", "Description"),
+    "Options": ("HighPassFilterCutoffHz", "Mask", "Aggregate", "Description"),
     "HRF": ("Variables", "Model", "Parameters", "Description"),
     "Convolve": ("name", "input", "model", "derivative", "dispersion", "fir_delays"),
 }
@@ -49,6 +49,7 @@ class StatsModel:
     dummy_test : ``t`` or ``f``
     digest : a hash of the design, which tells the results of different models apart
     notes : the parts of the model that are passed over
+    mask : the entities of ``Options.Mask``, unless it is the brain mask
     """
 
     path: Path
@@ -61,6 +62,7 @@ class StatsModel:
     dummy_test: str
     digest: str
     notes: tuple[str, ...]
+    mask: Filter
 
 
 def read_stats_model(path: Path) -> StatsModel:
@@ -98,8 +100,6 @@ def _interpret(path: Path, content: Mapping[str, Any]) -> StatsModel:
         notes.append(f"{path.name}: X has no intercept, but one is always fitted.")
     if "run" not in node.get("GroupBy", ["run"]):
         notes.append(f"{path.name}: GroupBy lacks run, but runs are always fitted one by one.")
-    if model.get("Options", {}).get("Mask", {}).get("desc", "brain") not in ("brain", ["brain"]):
-        notes.append(f"{path.name}: Options.Mask is not used. Give the mask with --mask.")
     steps = list(node.get("Transformations", {}).get("Instructions", []))
     if hrf := model.get("HRF"):
         convolve = {"Name": "Convolve", "Input": hrf["Variables"], "Model": hrf["Model"]}
@@ -114,7 +114,9 @@ def _interpret(path: Path, content: Mapping[str, Any]) -> StatsModel:
     cutoff = model.get("Options", {}).get("HighPassFilterCutoffHz")
     if cutoff is not None and not 0 <= cutoff < 1:
         raise ValueError(f"HighPassFilterCutoffHz is {cutoff}")
-    design = json.dumps([list(map(_for_digest, steps)), columns, cutoff], sort_keys=True)
+    mask = _mask(model.get("Options", {}).get("Mask") or {})
+    parts = [list(map(_for_digest, steps)), columns, cutoff, *([mask] if mask else [])]
+    design = json.dumps(parts, sort_keys=True)
     dummies = node.get("DummyContrasts", {"Contrasts": []})
     # FitLins's examples keep the older name of the list.
     chosen = dummies.get("Contrasts", dummies.get("Conditions", ["*"]))
@@ -129,7 +131,15 @@ def _interpret(path: Path, content: Mapping[str, Any]) -> StatsModel:
         _test(dummies),
         hashlib.sha256(design.encode()).hexdigest()[:12],
         tuple(notes),
+        mask,
     )
+
+
+def _mask(entities: Mapping[str, Any]) -> Filter:
+    """Give nothing for the brain mask, which is the default."""
+    wanted = {key: tuple(map(str, as_list(given))) for key, given in entities.items()}
+    is_usual = wanted.items() <= {"desc": ("brain",), "suffix": ("mask",)}.items()
+    return {} if is_usual else wanted
 
 
 def _unsupported(node: Mapping[str, Any], instructions: list[dict[str, Any]]) -> list[str]:
@@ -140,6 +150,8 @@ def _unsupported(node: Mapping[str, Any], instructions: list[dict[str, Any]]) ->
     found += [f"{name}.{key}" for name, part in parts for key in part if key not in _KEYS[name]]
     if model.get("Type", "glm").lower() != "glm":
         found.append(f"Model.Type {model['Type']}")
+    if (aggregate := model.get("Options", {}).get("Aggregate")) not in (None, "none"):
+        found.append(f"Options.Aggregate {aggregate}")
     transformer = node.get("Transformations", {}).get("Transformer", "pybids-transforms-v1")
     if transformer != "pybids-transforms-v1":
         found.append(f"the Transformer {transformer}")

@@ -97,7 +97,10 @@ def read_aligned(path: Path, grid: AnyGrid) -> np.ndarray:
 
 
 def read_mask(path: Path, grid: AnyGrid) -> np.ndarray:
-    """Read a mask onto ``grid`` by nearest neighbour, as 3-D bool: true above zero."""
+    """Read a mask onto ``grid`` by nearest neighbour, as 3-D bool: true above zero.
+
+    A tissue's probability (``_probseg``) counts from one half.
+    """
     return place_mask(path, *read_volume(path), grid)
 
 
@@ -106,7 +109,8 @@ def place_mask(path: Path | str, volume: np.ndarray, own: AnyGrid, grid: AnyGrid
     if grid.oriented:
         check_orientation(path, own)
     check_mask(path, volume)
-    mask = place(path, volume > 0, own, grid)
+    level = np.nanmax(volume) / 2 if "_probseg." in Path(path).name else 0
+    mask = place(path, volume > level, own, grid)
     if not mask.any():
         raise BadDataError(
             f"{path} marks no voxel of the data. Check that it is a mask, and in the same space."

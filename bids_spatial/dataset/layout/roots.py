@@ -117,10 +117,16 @@ def _description(root: Path) -> dict[str, Any]:
         return {}
 
 
+def pipeline_of(root: Path) -> str:
+    """Name, in lower case, the program that made a dataset; empty if it does not say."""
+    description = _description(root)
+    pipelines = description.get("GeneratedBy") or [description.get("PipelineDescription")]
+    first = pipelines[0] if isinstance(pipelines, list) else None
+    return str(first.get("Name", "")).lower() if isinstance(first, dict) else ""
+
+
 def _is_own_output(root: Path) -> bool:
-    pipelines = _description(root).get("GeneratedBy")
-    first = pipelines[0] if isinstance(pipelines, list) and pipelines else None
-    return isinstance(first, dict) and first.get("Name") == _OWN_NAME
+    return pipeline_of(root) == _OWN_NAME
 
 
 def _refuse_own_output(root: Path) -> None:

@@ -155,6 +155,12 @@ def build_design(
             f"a high-pass cutoff of {high_pass:g} Hz removes every frequency. Give it in Hz, "
             "such as 0.0078 for 128 s"
         )
+    if len(predictors) + _MIN_DOF > len(frame_times):
+        raise BadDataError(
+            f"{len(predictors):,} conditions are too many for {len(frame_times)} volumes. Check "
+            "that --condition-column names the kinds of trial, and not single trials or stimuli"
+        )
+    frame_times, predictors = _from_first_volume(frame_times, predictors)
     # nilearn takes seconds to import, and workers are handed finished designs.
     from nilearn.glm.first_level import make_first_level_design_matrix
 
@@ -197,6 +203,20 @@ def build_design(
     energy = {name: energy[name] for name in shown}
     responses = {name: curve for name, curve in responses.items() if name in shown}
     return RunDesign(matrix, kept, keep, energy, delays, responses, step)
+
+
+def _from_first_volume(
+    frame_times: np.ndarray, predictors: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
+    """Start the clock at 0. nilearn's fine grid, and with it each regressor, depends on that."""
+    if not (start := frame_times[0]):
+        return frame_times, predictors
+    step = np.round(frame_times[1] - start, 9)
+    moved = {
+        name: np.vstack([np.round(events[0] - start, 9), events[1:]])
+        for name, events in predictors.items()
+    }
+    return step * np.arange(len(frame_times)), moved
 
 
 def _responses(

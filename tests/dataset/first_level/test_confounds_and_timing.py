@@ -15,6 +15,7 @@ from tests.support.tiny_study import (
     TR,
     VOLUMES,
     Study,
+    describe,
     motion,
     series,
     write_image,
@@ -119,7 +120,8 @@ def test_drift_is_modelled_once(study, clean):
     write_table(study.confounds(), motion().assign(cosine00=np.cos(np.linspace(0, np.pi, VOLUMES))))
     assert_array_equal(study.fit(), clean)
     assert "drift_1" in study.design() and "cosine00" not in study.design()
-    study.fit("--confounds", "motion", "cosine", "--high-pass", "0.02")
+    assert study.run("--confounds", "motion", "cosine", "--high-pass", "0.02") == 2
+    study.fit("--confounds", "motion", "cosine")
     assert "drift_1" not in study.design() and "cosine00" in study.design()
 
 
@@ -149,8 +151,18 @@ def test_start_time_shifts_the_frames(study, clean):
     write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": 1.0})
     shifted = study.fit()
     write_table(study.events(), EVENTS.assign(onset=EVENTS.onset + 1))
-    assert_allclose(study.fit(), clean, rtol=0.03)
+    assert_array_equal(study.fit(), clean)
     assert shifted.mean() < 0.97 * clean.mean()
+
+
+@pytest.mark.parametrize(
+    ("start", "hrf"), [(1.25, "glover"), (-7.3, "spm+derivative"), (31, "spm")]
+)
+def test_the_origin_of_the_clock_changes_nothing(study, start, hrf):
+    expected = study.fit("--hrf", hrf)
+    write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": start})
+    write_table(study.events(), EVENTS.assign(onset=EVENTS.onset + start))
+    assert_array_equal(study.fit("--hrf", hrf), expected)
 
 
 @pytest.mark.parametrize("claimed", [0, 1, 2000])
@@ -189,12 +201,34 @@ def test_a_pattern_for_outliers_may_match_nothing_but_a_slip_may_not(study, clea
     assert_array_equal(study.fit("--confounds", "motion", *patterns), clean)
 
 
-def test_slice_timing_correction_without_a_start_time(study, clean):
-    write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": 1})
-    expected = study.fit("--slice-time-ref", "0")
-    assert "overrides --slice-time-ref" in study.record().warnings[0]
+@pytest.mark.parametrize(
+    ("sidecar", "start"),
+    [
+        ({"SliceTimingCorrected": True}, 1),
+        ({"SliceTiming": [0, 1, 0.5, 1.5]}, 0.75),  # as before fMRIPrep 20.2.4
+        ({"SliceTiming": [0, 1, 0.5, 1.5], "SliceTimingCorrected": False}, 0),
+    ],
+)
+def test_fmriprep_corrects_to_the_middle_slice(study, sidecar, start):
+    write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": start})
+    expected = study.fit()
+    write_json(study.sidecar(), {"RepetitionTime": TR, **sidecar})
+    assert_array_equal(study.fit(), expected)
+
+
+def test_a_reference_time_that_is_unknown_or_contradicted_is_refused(study, refused):
+    describe(study.prep, "another pipeline")
     write_json(study.sidecar(), {"RepetitionTime": TR, "SliceTimingCorrected": True})
-    assert_array_equal(study.fit(), clean)
-    assert "--slice-time-ref 0.5" in study.record().warnings[0]
+    assert "give --slice-time-ref" in refused(study, 65)
+    write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": 1})
+    assert "against --slice-time-ref 0" in refused(study, 65, "--slice-time-ref", "0")
+    expected = study.fit("--slice-time-ref", "0.5")
+    write_json(study.sidecar(), {"RepetitionTime": TR, "SliceTimingCorrected": True})
     assert_array_equal(study.fit("--slice-time-ref", "0.5"), expected)
-    assert not study.record().warnings
+
+
+@pytest.mark.parametrize("names", ["X Y Z RotX RotY RotZ", "dS dL dP roll pitch yaw"])
+def test_motion_under_other_names_is_not_passed_over(study, clean, refused, names):
+    write_table(study.confounds(), motion().set_axis(names.split(), axis=1))
+    assert f"--confounds {names};" in refused(study, 65)
+    assert_allclose(study.fit("--confounds", *names.split()), clean, rtol=1e-5)

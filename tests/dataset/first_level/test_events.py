@@ -92,9 +92,9 @@ def test_awkward_condition_names(study, first, second):
 
 
 def test_labels_that_collide_are_refused(study, refused):
-    write_table(study.events(), EVENTS.replace({"a": "go left", "b": "go_left"}))
+    write_table(study.events(), EVENTS.replace({"a": "go left", "b": "go.left"}))
     assert "contrast-goLeft" in refused(study, 65)
-    assert study.run("--contrast", "one=go left", "--contrast", "two=go_left") == 0
+    assert study.run("--contrast", "one=go left", "--contrast", "two=go.left") == 0
 
 
 def test_an_unknown_condition_lists_the_known(study, refused):
@@ -188,3 +188,42 @@ def test_events_of_no_duration_have_the_scale_of_one_second(study):
     difference = study.fit("--contrast", "d=a - b", contrast="d", stat="effect")
     assert abs(difference.mean()) < 0.3
     assert "4 of 8 events have a duration of 0" in messages(study)
+
+
+@pytest.mark.parametrize("twin", ["Go left", "go_left", "goleft"])
+def test_a_condition_that_is_spelled_two_ways_is_refused(study, refused, twin):
+    write_table(study.events(), EVENTS.assign(trial_type=["go left", "b", twin, "b"] * 2))
+    message = refused(study, 65, "--contrast", "d=go left - b")
+    assert f"line 4: trial_type is {twin!r}, but it is 'go left'" in message
+
+
+def test_so_is_one_that_another_run_spells_in_its_own_way(study, refused):
+    study.add("sub-02_task-x")
+    write_table(study.events("sub-02_task-x"), EVENTS.assign(trial_type=["A", "b"] * 4))
+    assert "events of sub-02_task-x" in refused(study, 65, "--contrast", "d=a - b")
+
+
+def test_a_contrast_that_names_both_spellings_means_two_conditions(study):
+    expected = study.fit("--contrast", "d=a - b", contrast="d")
+    write_table(study.events(), EVENTS.assign(trial_type=["t", "T"] * 4))
+    assert_allclose(study.fit("--contrast", "d=t - T", contrast="d"), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("code", [-1, 999])
+def test_a_code_for_no_response_is_refused_in_a_modulator(study, refused, code):
+    times = [0.41, 0.52, 0.48, code, 0.66, 0.59, 0.71, 0.45]
+    write_table(study.events(), EVENTS.assign(trial_type="a", rt=times))
+    assert f"line 5: {code} in column rt looks like a code" in refused(study, 65, "--modulator=rt")
+
+
+def test_a_condition_for_each_trial_is_refused_with_the_cause(study, refused):
+    onsets = np.linspace(0, 110, 5000)
+    write_table(study.events(), {"onset": onsets, "duration": 1, "trial_type": range(5000)})
+    message = refused(study, 65)
+    assert "5,000 conditions are too many" in message and len(message) < 600
+
+
+@pytest.mark.parametrize("end", ["+ typo", "+", "+ " + "x" * 9000])
+def test_a_long_contrast_is_not_echoed_whole(study, capsys, end):
+    assert study.run("--contrast", "d=" + " + ".join(["a"] * 5000) + end) in (2, 65)
+    assert len(capsys.readouterr().err) < 500

@@ -147,3 +147,13 @@ def test_a_confound_that_one_run_lacks_is_named(tmp_path, capsys):
     write_table(study.confounds("sub-01_task-x_run-1"), motion().assign(csf=motion(5).rot_x))
     assert study.run(*write_model(study, model={"X": [*X, "csf"]})) == 0
     assert "is fitted without csf" in capsys.readouterr().err
+
+
+def test_aggregate_none_is_the_default(study):
+    flags = write_model(study, model={"Options": {"Aggregate": "none"}})
+    assert study.run(*flags, "--dry-run") == 0
+
+
+def test_a_level_that_is_spelled_two_ways_is_refused(study, refused):
+    write_table(study.events(), EVENTS.assign(trial_type=["a", "b", "A", "b"] * 2))
+    assert "spell them alike" in refused(study, 65, *write_model(study))

@@ -14,10 +14,11 @@ from bids_spatial.dataset.first_level.contrasts import (
     parse_contrast,
     parse_f_contrast,
 )
+from bids_spatial.dataset.first_level.events import check_spelling
 from bids_spatial.dataset.first_level.stats_model import StatsModel
 from bids_spatial.dataset.first_level.transformations import matches
-from bids_spatial.entities import format_entities, natural_key
-from bids_spatial.errors import BadDataError
+from bids_spatial.entities import Entities, format_entities, natural_key
+from bids_spatial.errors import BadDataError, quoted
 from bids_spatial.models.glm.efficiency import CAUSES, design_variances
 from bids_spatial.options.first_level import FirstLevelOptions
 from bids_spatial.workflows.participant.plan.bold import BoldPlan
@@ -55,6 +56,8 @@ def contrasts_by_task(
         columns.setdefault(task, set()).update(scan.conditions, *(d.names for d in scan.designs))
     if not columns:
         return {}
+    with checks.attempt():
+        _check_spelling(scans, options)
     if model:
         with checks.attempt():
             _check_model_names(model, set().union(*columns.values()))
@@ -69,13 +72,24 @@ def contrasts_by_task(
                 if not _assign(text, parse, columns, chosen) and text not in imported:
                     parse(text, set().union(*conditions.values()))
                     raise BadDataError(
-                        f"The contrast {text!r} takes conditions from different tasks. "
+                        f"The contrast {quoted(text)} takes conditions from different tasks. "
                         "Keep to one task."
                     )
     for contrasts in chosen.values():
         with checks.attempt():
             check_labels(contrast.name for contrast in contrasts)
     return chosen
+
+
+def _check_spelling(scans: Sequence[BoldPlan], options: FirstLevelOptions) -> None:
+    """A run that spells a condition in its own way would drop out of the contrasts."""
+    tasks: dict[str | None, list[tuple[str, Entities]]] = {}
+    for plan in scans:
+        entities = plan.scan.entities
+        tasks.setdefault(entities.get("task"), []).extend((n, entities) for n in plan.conditions)
+    for found in tasks.values():
+        places = [f"the events of {format_entities(entities)}" for _, entities in found]
+        check_spelling([name for name, _ in found], places.__getitem__, options)
 
 
 def with_contrasts(
