@@ -24,6 +24,7 @@ from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.f_test import RunRows, f_test
 from bids_spatial.models.glm.fit import RunFit, fit_run
 from bids_spatial.models.glm.inference import FixedEffects
+from bids_spatial.models.glm.timing import Timing, fit_timing
 from bids_spatial.models.laterality import NullSample
 
 logger = logging.getLogger(__name__)
@@ -70,11 +71,12 @@ class PooledRuns:
     """Sums over the runs fitted so far, so that only one run is ever in memory.
 
     Contrasts are known by their labels. Their null maps wait in ``folder``, as they can be large.
-    Results are for the elements of `domain`.
+    Results are for the elements of `domain`, but each run's ``timings`` for all ``loaded`` ones.
     """
 
     def __init__(self, loaded: Domain, folder: str, seed: int, *, keep_runs: bool) -> None:
         self.loaded, self.valid = loaded, np.ones(loaded.size, bool)
+        self.timings: list[Timing] = []
         self._folder, self._seed, self._keep_runs = Path(folder), seed, keep_runs
         self._effects: dict[str, FixedEffects] = {}
         self._run_z: dict[str, list[np.ndarray]] = {}
@@ -99,12 +101,20 @@ class PooledRuns:
     ) -> RunFit:
         """Fit a run as `fit_run` does, which **overwrites** ``series`` with the residuals.
 
+        The timing is fitted first, if the design has ``responses``.
         A t contrast is (columns,) weights, and an F contrast (rows, columns).
         """
         matrix = np.vstack([np.empty((0, len(design.names))), *contrasts.values()])
         given = series, design, matrix, self.loaded, repetition_time
+        self.timings.append(timing := fit_timing(series, design, self.loaded))
         try:
-            fit = fit_run(*given, percent=percent, noise_model=noise_model)
+            fit = fit_run(
+                *given,
+                percent=percent,
+                noise_model=noise_model,
+                shift=timing.shift,
+                delays=timing.delays,
+            )
         except BadDataError as error:
             raise BadDataError(f"{name}: {error}.") from None
         self.valid &= np.isfinite(fit.mean)

@@ -1,5 +1,6 @@
 """Options of the first-level GLM."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,18 @@ HRFS = tuple(
     for shape in ("glover", "spm")
     for terms in ("", "+derivative", "+derivative+dispersion")
 )
+
+_MAX_DELAY = 60.0  # seconds; more is a mistake of units
+
+
+def _delay(word: str) -> str:
+    """Spell a delay in one way, so that equal delays are equal settings."""
+    if word.lower() == "auto":
+        return "auto"
+    with suppress(ValueError):
+        if abs(seconds := float(word)) <= _MAX_DELAY:
+            return f"{seconds + 0:g}"
+    raise ValueError(f"give auto, or seconds from -{_MAX_DELAY:g} to {_MAX_DELAY:g}")
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,13 @@ class FirstLevelOptions(OptionGroup):
         "delays of --hrf fir, in volumes (default: from 0, for 20 s)",
         minimum=0,
         maximum=1000,
+    )
+    response_delay: str = option(
+        "auto",
+        "seconds by which the responses come later than the events say; auto fits that to each "
+        "run, and to regions that respond late, unless there is a --model or --hrf fir",
+        metavar="SECONDS",
+        parse=_delay,
     )
     slice_time_ref: float | None = option(
         None,
@@ -117,9 +137,21 @@ class FirstLevelOptions(OptionGroup):
         if self.fir_delays and self.hrf != "fir":
             raise UsageError("--fir-delays needs --hrf fir")
 
+    @property
+    def fits_timing(self) -> bool:
+        """Whether the timing is estimated. A Stats Model and an FIR are taken as written."""
+        return self.response_delay == "auto" and not self.model and self.hrf != "fir"
+
+    @property
+    def stated_delay(self) -> float:
+        """The seconds to add to every onset."""
+        return 0.0 if self.response_delay == "auto" else float(self.response_delay)
+
     def settings(self) -> dict[str, Any]:
         """Leave out the options that older trees lack, unless they bear on every result."""
         values = super().settings()
         unset = (name for name in ("fir_delays", "slice_time_ref") if values[name] in (None, ()))
         left_out = {"f_contrast", *unset}
+        if not (self.fits_timing or self.stated_delay):
+            left_out.add("response_delay")
         return {name: value for name, value in values.items() if name not in left_out}

@@ -90,6 +90,12 @@ _COMPCOR = Need(
     "--confounds acompcor, tcompcor or compcor",
     lambda options, _: any(name.endswith("compcor") for name in options.first_level.confounds),
 )
+_TIMING = Need(
+    "seconds, as a --model and --hrf fir are taken as written",
+    lambda options, _: (
+        options.first_level.fits_timing or options.first_level.response_delay != "auto"
+    ),
+)
 _TO_SMOOTH = Need(
     _MAPS.text, lambda options, facts: _MAPS.is_met(options, facts) or not options.smoothing.methods
 )
@@ -128,6 +134,7 @@ PARTICIPANT: Mapping[str, tuple[Need, ...]] = {
     ),
     "modulator": (_TASK, _present("varying modulator", attrgetter("first_level.modulator"))),
     "slice_time_ref noise_model signal_scaling": (_TASK,),
+    "response_delay": (_TASK, _TIMING),
     "contrast model activation_fdr lesion_mask": (_TESTED,),
     "anat": (_MAPS,),
     "rest_components rest_fwhm": (_REST,),

@@ -3,7 +3,8 @@
 The steps, by the name in their records:
 
 ``glm``
-    One for each task of a session: `DESIGN` and `MOTION` for each run, `TSNR` and `BACKGROUND`.
+    One for each task of a session: `DESIGN` and `MOTION` for each run, `TSNR` and `BACKGROUND`,
+    and `DELAY` if the timing was fitted.
 ``contrast``, ``import``, ``pet``
     One for each map: `EFFECT`, `VARIANCE` and `Z`, or those that the input has, and `MASK`.
 ``regions``
@@ -28,8 +29,16 @@ MASK = Output("mask", ".nii.gz", "The voxels in which the maps hold values.", de
 
 TSNR = statmap("tsnr", "Mean over standard deviation of the volumes used, averaged over runs.")
 BACKGROUND = statmap("background", "Mean BOLD image, within the mask.")
+DELAY = statmap(
+    "delay",
+    "Seconds by which the fitted response is later than the events say, averaged over runs. It is "
+    "each run's shift, except around clear responses that need a delay of their own.",
+)
 DESIGN = Output(
-    "design", ".tsv", "Design matrix, a row for every volume. ExcludedVolumes were not fitted."
+    "design",
+    ".tsv",
+    "Design matrix, a row for every volume. ExcludedVolumes were not fitted. The conditions have "
+    "been moved by ResponseDelay seconds.",
 )
 MOTION = Output(
     "traces",
@@ -70,6 +79,22 @@ RESIDUALS = Output(
 
 
 @dataclass(frozen=True)
+class RunTiming:
+    """A run's fitted timing, as in `models.glm.timing.Timing`.
+
+    ``local_voxels`` counts the elements with a delay of their own, and ``local_delay`` is its
+    median. All times are seconds later than the events say.
+    """
+
+    shift: float
+    responds: bool
+    rival: float | None
+    in_doubt: bool
+    local_voxels: int
+    local_delay: float | None
+
+
+@dataclass(frozen=True)
 class RunSummary:
     """One fitted run. ``autocorrelation`` has the curves of `models.glm.fit.RunFit`."""
 
@@ -92,6 +117,7 @@ class RunSummary:
     fwhm_mm: list[float | None]
     autocorrelation: dict[str, list[float | None]] | None = None
     low_pass_hz: float | None = None
+    timing: RunTiming | None = None
 
 
 @dataclass(frozen=True)

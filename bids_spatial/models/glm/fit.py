@@ -1,9 +1,9 @@
 """Fit one run by generalised least squares, a block of voxels at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,8 @@ _MIN_BAND_DOF = 10  # with fewer, the spectrum cannot be estimated
 _SAMPLE = 2000  # voxels that describe the residuals' autocorrelation
 _MAX_NOISE_F = 9.0  # or t squared; what lies beyond is activation, and must not pass for noise
 
-NoiseGroups = list[tuple[np.ndarray, sparse.csr_array | LinearOperator]]
+Filter: TypeAlias = sparse.csr_array | LinearOperator
+NoiseGroups = list[tuple[np.ndarray, Filter]]
 
 
 class Group(NamedTuple):
@@ -33,7 +34,7 @@ class Group(NamedTuple):
     """
 
     voxels: np.ndarray
-    whiten: sparse.csr_array | LinearOperator
+    whiten: Filter
     design: RunDesign
     noise: int
 
@@ -132,6 +133,7 @@ def fit_run(
     *,
     noise_model: str = "arp",
     percent: bool = True,
+    shift: float = 0,
     delays: np.ndarray | None = None,
 ) -> RunFit:
     """Fit every voxel, and **overwrite** ``series`` with the residuals.
@@ -144,12 +146,13 @@ def fit_run(
     design : of full rank, and with a constant
     contrasts : (rows, columns)
     noise_model : ``arp`` (see `whitening`), ``ar1`` as in nilearn, or ``ols``
-    delays : (voxels,) the seconds by which each voxel responds later than the design. Voxels of
-        one delay are fitted together, so there should be few different ones.
+    shift : the seconds by which the run responds later than the design
+    delays : (voxels,) each voxel's own, in place of the shift. Voxels of one delay are fitted
+        together, so there should be few different ones.
     """
-    delays = np.zeros(domain.size) if delays is None else delays
+    delays = np.full(domain.size, shift) if delays is None else delays
     designs = {delay: design.shifted(delay) for delay in np.unique(delays)}
-    design = design.shifted(max(designs, key=lambda delay: np.count_nonzero(delays == delay)))
+    design = design.shifted(shift)
     matrix, lengths = _unit_columns(design)
     volumes, dof = np.flatnonzero(design.keep), len(matrix) - matrix.shape[1]
     order, basis = whitening.ar_order(repetition_time, dof), np.linalg.qr(matrix)[0]
@@ -170,16 +173,12 @@ def fit_run(
         fitted = domain.subset(valid)
         smoothed = fitted.smooth(observed[:-1, valid], whitening.smoothing_width(fitted))
         parts = whitening.group_voxels(smoothed[1:])
-        sampled = series[:, used[:: -(-len(used) // _SAMPLE)]]
-        if hertz := passband.cutoff(sampled, volumes, repetition_time):
-            band = passband.band_basis(volumes, repetition_time, hertz)
-            dof = _dof_in_band(band.shape[1], matrix.shape[1], hertz)
-            filters = passband.band_filters(series, matrix, band, [used[part] for part in parts])
-        else:
-            shared = np.transpose([smoothed[:, part].mean(axis=1, dtype=float) for part in parts])
-            models = whitening.unbiased_autocorrelation(shared, bias)
-            filters = whitening.whitening_filters(models, volumes, order)
-        noises = [(used[part], each) for part, each in zip(parts, filters, strict=True)]
+        shared = np.transpose([smoothed[:, part].mean(axis=1, dtype=float) for part in parts])
+        parts = [used[part] for part in parts]
+        given = series, matrix, volumes, repetition_time, parts, shared, bias
+        filters, rows, hertz = noise_filters(*given)
+        dof = _dof_in_band(rows, matrix.shape[1], hertz) if hertz else dof
+        noises = list(zip(parts, filters, strict=True))
     else:
         noises = _ar1_groups(used, observed[-1, valid] * (noise_model == "ar1"), len(volumes))
     groups = [
@@ -196,7 +195,7 @@ def fit_run(
             own, triangle = np.linalg.qr(whiten @ columns)
             weights = np.linalg.solve(triangle.T, (contrasts / sizes).T).T
             covariances.append(weights @ weights.T)
-            for part in _blocks(*stretch.shape):
+            for part in blocks(*stretch.shape):
                 block = voxels[part]
                 values = whiten @ (stretch[:, part] - mean[block])
                 scale, coordinates = 100 / mean[block] if percent else 1, own.T @ values
@@ -218,6 +217,28 @@ def fit_run(
     return RunFit(
         design, contrasts, *results, groups, covariances, leverage, curves, lag_one, hertz
     )
+
+
+def noise_filters(
+    series: np.ndarray,
+    matrix: np.ndarray,
+    volumes: np.ndarray,
+    repetition_time: float,
+    parts: list[np.ndarray],
+    autocorrelation: np.ndarray,
+    bias: np.ndarray,
+) -> tuple[Sequence[Filter], int, float | None]:
+    """Give a whitening filter for each part of the voxels, from its residuals' autocorrelation.
+
+    Also gives how many independent values a series has, and its low-pass cutoff, if any.
+    """
+    used = np.sort(np.concatenate(parts))
+    sampled = series[:, used[:: -(-len(used) // _SAMPLE)]]
+    if hertz := passband.cutoff(sampled, volumes, repetition_time):
+        band = passband.band_basis(volumes, repetition_time, hertz)
+        return passband.band_filters(series, matrix, band, parts), band.shape[1], hertz
+    models = whitening.unbiased_autocorrelation(autocorrelation, bias)
+    return whitening.whitening_filters(models, volumes, len(bias) - 1), len(volumes), None
 
 
 def _dof_in_band(cosines: int, columns: int, hertz: float) -> int:
@@ -249,7 +270,7 @@ def _first_pass(
     for delay, design in designs.items():
         basis, own = np.linalg.qr(_unit_columns(design)[0])[0], np.flatnonzero(delays == delay)
         volumes = np.flatnonzero(design.keep)
-        for part in (own[block] for block in _blocks(rows, len(own))):
+        for part in (own[block] for block in blocks(rows, len(own))):
             values = series.take(part, axis=1).astype(float)
             values[:, ~np.isfinite(values).all(axis=0)] = 0
             mean[part] = values.mean(axis=0)
@@ -282,6 +303,7 @@ def _grouped(series: np.ndarray, groups: list[Group]) -> Iterator[list[np.ndarra
         row[order] = values
 
 
-def _blocks(rows: int, columns: int) -> Iterator[slice]:
+def blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut the columns into stretches that fit the cache."""
     width = max(1, _BLOCK_VALUES // rows)
     return (slice(start, start + width) for start in range(0, columns, width))

@@ -67,6 +67,15 @@ def _first_level_flags(record: Record, peer: Record | None, audit: Audit) -> Fla
 
 
 def flags_of(record: Record, audit: Audit) -> Flags:
+    """Give the flags that make a result again. Earlier releases never fitted the timing."""
+    as_stated = "hrf" in record.settings and "response_delay" not in record.settings
+    is_default = record.settings.get("model") or record.settings.get("hrf") == "fir"
+    return _recorded_flags(record, audit) | (
+        {"response_delay": "0"} if as_stated and not is_default else {}
+    )
+
+
+def _recorded_flags(record: Record, audit: Audit) -> Flags:
     """Records of version 1 hold no command, but their settings are named after its flags."""
     if record.command is not None:
         return dict(record.command)

@@ -20,6 +20,7 @@ from bids_spatial.entities import without
 from bids_spatial.geometry.domain import Domain
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import RunFit
+from bids_spatial.models.glm.timing import Timing
 from bids_spatial.options.first_level import FirstLevelOptions
 from bids_spatial.workflows.participant.activation import write_tests
 from bids_spatial.workflows.participant.anatomy import SubjectAnatomy
@@ -115,14 +116,17 @@ def _fit_runs(step: Step, plan: BoldPlan, pooled: PooledRuns, context: Context) 
     scan, count, runs, sample = plan.scan, len(plan.scan.runs), [], []
     for note in scan.notes:
         step.warn(note)
-    mean, tsnr = np.zeros((2, pooled.loaded.size))
+    (mean, tsnr), options = np.zeros((2, pooled.loaded.size)), context.options.first_level
     with context.progress("First-level GLM") as progress:
         for done, (planned, design) in enumerate(zip(scan.runs, plan.designs, strict=True)):
             progress(done, count)
-            run, fit = _add_run(planned, design, plan, pooled, context.options.first_level)
+            run, fit = _add_run(planned, design, plan, pooled, options)
             mean, tsnr = mean + fit.mean / count, tsnr + fit.tsnr / count
-            runs.append(_describe_run(run, fit, plan.conditions, pooled.loaded))
-            _write_run_tables(step, run, fit.design)
+            timing = _describe_timing(pooled.timings[-1]) if options.fits_timing else None
+            runs.append(_describe_run(run, fit, timing, plan.conditions, pooled.loaded))
+            _write_run_tables(
+                step, run, fit.design, options.stated_delay + pooled.timings[-1].shift
+            )
             if context.options.smoothing.needs_residuals:
                 volumes = len(fit.residuals)
                 rows = np.linspace(0, volumes - 1, min(volumes, -(-_RESIDUAL_VOLUMES // count)))
@@ -136,6 +140,9 @@ def _fit_runs(step: Step, plan: BoldPlan, pooled: PooledRuns, context: Context) 
         )
     step.write_map(outputs.TSNR, tsnr[valid], domain)
     step.write_map(outputs.BACKGROUND, mean[valid], domain)
+    if options.fits_timing:
+        delays = np.mean([timing.delays[valid] for timing in pooled.timings], axis=0)
+        step.write_map(outputs.DELAY, delays, domain, metadata={"Units": "s"})
     summary = outputs.ScanSummary(
         runs=runs,
         conditions=plan.conditions,
@@ -161,8 +168,18 @@ def _add_run(
     return run, pooled.add(*given, percent=percent, noise_model=options.noise_model)
 
 
+def _describe_timing(timing: Timing) -> outputs.RunTiming:
+    local = timing.delays[timing.delays != timing.shift]
+    found = timing.shift, timing.responds, timing.rival, timing.in_doubt
+    return outputs.RunTiming(*found, local.size, np.median(local) if local.size else None)
+
+
 def _describe_run(
-    run: Run, fit: RunFit, conditions: Sequence[str], domain: Domain
+    run: Run,
+    fit: RunFit,
+    timing: outputs.RunTiming | None,
+    conditions: Sequence[str],
+    domain: Domain,
 ) -> outputs.RunSummary:
     confounds, names = run.confounds, fit.design.names
     motion = confounds.traces.get("framewise_displacement", np.array([]))
@@ -187,10 +204,11 @@ def _describe_run(
         fwhm_mm=domain.smoothness(fit.residuals).tolist(),
         autocorrelation={name: curve.tolist() for name, curve in fit.autocorrelation.items()},
         low_pass_hz=fit.low_pass,
+        timing=timing,
     )
 
 
-def _write_run_tables(step: Step, run: Run, design: RunDesign) -> None:
+def _write_run_tables(step: Step, run: Run, design: RunDesign, delay: float) -> None:
     confounds = run.confounds
     details: dict[str, Any] = {
         "entities": run_entities(step.entities, run.image),
@@ -198,6 +216,7 @@ def _write_run_tables(step: Step, run: Run, design: RunDesign) -> None:
         "metadata": {
             "RepetitionTime": run.repetition_time,
             "StartTime": run.start_time,
+            "ResponseDelay": delay,
             "ExcludedVolumes": np.flatnonzero(~design.keep),
         },
     }

@@ -217,12 +217,17 @@ def _design(
         with collect_warnings() as notes:
             inputs.design = build_design(
                 times,
-                inputs.predictors,
+                {
+                    key: _later(events, options.stated_delay * bool(parts.hrfs[key]))
+                    for key, events in inputs.predictors.items()
+                },
                 confounds.columns,
                 confounds.keep,
                 hrf=parts.hrfs,
                 high_pass=0 if confounds.has_drift else high_pass(options, model),
             )
+        if not options.fits_timing:
+            inputs.design = replace(inputs.design, responses={})
     except BadDataError as error:
         problem = BadDataError(f"{run.image.path}: {error}.")
         if not (isinstance(error, TooFewVolumesError) and confounds.scrubbed.any()):
@@ -231,6 +236,10 @@ def _design(
         warn(f"{name} is left out: {error}.")
     for note in notes:
         warn(f"{name}: {note}.")
+
+
+def _later(events: np.ndarray, seconds: float) -> np.ndarray:
+    return np.vstack([events[0] + seconds, events[1:]])
 
 
 def _hrf(options: FirstLevelOptions, run: Run) -> Hrf:
