@@ -31,7 +31,8 @@ class Run:
         times = self.repetition_time * np.arange(len(self.series))
         events = pd.concat([self.events, extra])
         table = make_first_level_design_matrix(times, events, add_regs=self.motion)
-        return RunDesign(table.to_numpy(), tuple(table.columns), np.ones(len(times), bool))
+        design = RunDesign(table.to_numpy(), tuple(table.columns), np.ones(len(times), bool))
+        return design.with_responses(set(events["trial_type"]), self.repetition_time)
 
     def made_up(self, kind, rng):
         """The design with one more condition, ``fake``: blocks of 12 to 24 s, or brief events."""
