@@ -16,6 +16,7 @@ from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.api.runs import TestedMap
 from bids_spatial.api.stacking import stack
+from bids_spatial.dataset.first_level.smoothness import check_z
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.inference.empirical_null import approximate_null, detect_without_residuals
@@ -244,5 +245,6 @@ def _of_map(given: Any, variance: Any, mask: Any, mesh: Any, seed: int) -> tuple
     if variance is not None:
         whole = open_image(variance, "variance").single(masker.grid, image.name, "variance")
         variance = np.nan_to_num(whole[masker.domain.mask])
+    check_z(image.name, z, masker.domain)
     tests = detect_without_residuals(z, masker.domain, seed)
     return TestedMap(z, tests, variance=variance), masker

@@ -12,6 +12,7 @@ from bids_spatial.api.images import Images, holds_images, is_image, open_images
 from bids_spatial.api.labels import anatomy_of, with_names
 from bids_spatial.api.maps import check_complete, complete_elements
 from bids_spatial.api.masker import Masker
+from bids_spatial.api.ordering import joins_subjects
 from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.api.stacking import first_of, iter_maps
@@ -77,6 +78,7 @@ class BspmModel(ImageResult):
         return with_names(self._estimate.correlations(level), self._names)
 
     @public
+    @joins_subjects
     def predict(
         self,
         baseline: Images,

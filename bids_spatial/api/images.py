@@ -58,7 +58,7 @@ class Image:
     name : for messages: its path, or the argument that it came in
     count : how many maps it holds
     read : yields each map, in the shape of the ``grid``
-    origin : the name of its file, if it has one
+    origin : the path of its file, if it has one
     contents : what each map holds, so far as the header tells
     poly_mesh : that of a nilearn surface image
     label_tables : the names of labels in a surface image; GIFTI has one for each side
@@ -76,10 +76,15 @@ class Image:
     is_overlay: bool = False
 
     @property
+    def file(self) -> Path:
+        """Its file, or else the name of its argument."""
+        return Path(self.origin or self.name)
+
+    @property
     def space(self) -> str | None:
         """The template that its file's name gives, or that an overlay's size does."""
         implied = overlay_space(self.grid.shape[0] // 2) if self.is_overlay else None
-        return parse_name(self.origin)[0].get("space", implied)
+        return parse_name(self.file.name)[0].get("space", implied)
 
     @property
     def kind(self) -> str | None:
@@ -88,7 +93,7 @@ class Image:
 
     @property
     def _contents(self) -> Sequence[Content]:
-        return self.contents or contents_of(self.origin, self.count)
+        return self.contents or contents_of(self.file.name, self.count)
 
     def maps_as(
         self, role: str | None, grid: AnyGrid, owner: str, mask: np.ndarray
@@ -99,8 +104,8 @@ class Image:
         """
         for content, values in zip(self._contents, self.maps_on(grid, owner), strict=True):
             if role:
-                check_role(self.name, content, role)
                 values = as_z(values, t_degrees(self.name, content, role, None))
+                check_role(self.name, content, role)
                 check_values(self.name, values[mask], content, role)
             yield values
 
@@ -201,7 +206,7 @@ def _is_pair(given: object) -> bool:
 
 
 def _origin(image: FileBasedImage) -> str:
-    return Path(image.get_filename() or "").name
+    return str(image.get_filename() or "")
 
 
 def _from_path(given: "str | PathLike[str]") -> Image:
@@ -214,7 +219,7 @@ def _from_path(given: "str | PathLike[str]") -> Image:
         len(contents),
         partial(iter_volumes, path, header.chosen),
         path if volume is None else None,
-        path.name,
+        str(path),
         label_tables=header.label_tables,
         contents=contents,
         is_overlay=header.grid.has_vertices and not surface_format(path.name),

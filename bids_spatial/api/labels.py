@@ -55,9 +55,10 @@ def unnamed_regions(labels: np.ndarray) -> Regions:
 
 def anatomy_of(regions: Regions, masker: Masker) -> Anatomy:
     """Give the names for a group's results: the caller's atlas, or else AAL in an MNI space."""
-    if regions.in_atlas.any():
-        return Anatomy.of(regions, masker.domain)
-    return find_anatomy(masker.domain, masker.space)
+    default = find_anatomy(masker.domain, masker.space)
+    return (
+        Anatomy.of(regions, masker.domain, default.midline) if regions.in_atlas.any() else default
+    )
 
 
 def with_names(table: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
@@ -93,7 +94,7 @@ def read_atlas(
     image = open_image(atlas.image if atlas else given, name)
     masker = masker.located_by(image)
     volume = read_volume(image.path, dtype=np.float64)[0] if image.path else image.single()
-    found = atlas or Atlas(name, Path(name), {}, (Path(name),))
+    found = atlas or Atlas(name, image.file, {}, (Path(name),))
     labels, names = place_labels(
         found, volume, image.grid, masker.domain, masker.space, image.label_tables, bilateral
     )

@@ -13,11 +13,16 @@ from bids_spatial.api.labels import read_atlas
 from bids_spatial.api.masker import Masker
 from bids_spatial.dataset.atlases.anatomy import CEREBELLUM, find_anatomy
 from bids_spatial.dataset.atlases.atlas import TILES, fill_regions
-from bids_spatial.dataset.first_level.structural import as_lesion, check_place, warn_if_far
+from bids_spatial.dataset.first_level.structural import (
+    as_lesion,
+    check_extent,
+    check_place,
+    warn_if_far,
+)
 from bids_spatial.dataset.io.images import voxel_grid
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError
-from bids_spatial.geometry.anatomy import Anatomy, cluster_distances
+from bids_spatial.geometry.anatomy import Anatomy, lesion_distances
 from bids_spatial.geometry.domain import require_volume
 from bids_spatial.geometry.regions import Regions
 from bids_spatial.geometry.volume import Volume
@@ -57,8 +62,9 @@ class Landmarks:
             grid = require_volume(masker.grid, "lesion", "Leave it out.")
             image = open_image(lesion, "lesion")
             own = voxel_grid(Path(image.name), image.grid)
-            check_place(Path(image.name), image.space, own, masker.space, grid)
+            check_place(image.file, own, masker.space, grid)
             lesion = as_lesion(image.name, image.single(), own)
+            check_extent(image.file, lesion, masker.domain)
             warn_if_far(Path(image.name), lesion, masker.domain)
         landmarks = cls(masker, atlas, segmentation, lesion)
         _ = landmarks.given
@@ -70,7 +76,8 @@ class Landmarks:
         if self.atlas is None or (isinstance(self.atlas, str) and self.atlas == TILES):
             return None
         (labels, names, masker), atlas = read_atlas(self.atlas, self.masker, "atlas")
-        return Anatomy(masker.domain, labels, names, atlas.name if atlas else "atlas")
+        source = atlas.name if atlas else "atlas"
+        return Anatomy(masker.domain, labels, names, source, midline=self.default.midline)
 
     @cached_property
     def default(self) -> Anatomy:
@@ -96,7 +103,7 @@ class Landmarks:
         table = table.join(self.naming.name_clusters(labels, table["element"]))
         table["lesion_distance_mm"] = np.nan
         if self.lesion and len(table):
-            table["lesion_distance_mm"] = cluster_distances(labels, domain, self.lesion.coordinates)
+            table["lesion_distance_mm"] = lesion_distances(labels, domain, self.lesion)
         return table
 
     def describe_classes(
@@ -122,7 +129,8 @@ class Landmarks:
         if self.default.midline is None:
             return (
                 "the midline is unknown. It needs data in an MNI space or on a template's "
-                "surface, or in T1w space with fMRIPrep's aparcaseg"
+                "surface, or in T1w space with fMRIPrep's aparcaseg or FreeSurfer's "
+                "aparc+aseg.mgz"
             )
         if not self.mirror.side.any():
             return "the analysed voxels do not include matching parts of both hemispheres"

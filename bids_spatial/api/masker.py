@@ -11,6 +11,7 @@ from bids_spatial.api.images import SIDES, Image, is_image, open_image
 from bids_spatial.api.meshes import with_mesh
 from bids_spatial.dataset.io.headers import check_orientation
 from bids_spatial.dataset.io.images import place_mask
+from bids_spatial.dataset.layout.spaces import check_mask_space
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import CIFTI
 from bids_spatial.geometry.domain import AnyGrid, Domain
@@ -88,7 +89,9 @@ class Masker:
         """Give an array, or an image on any grid, as booleans of this grid's shape."""
         if is_image(mask):
             image = open_image(mask, name)
-            return place_mask(image.name, image.single(), image.grid, self.located_by(image).grid)
+            grid = self.located_by(image).grid
+            check_mask_space(image.file, image.grid, self.space, grid)
+            return place_mask(image.name, image.single(), image.grid, grid)
         values = self.as_array(mask, name)
         if values.shape != self.grid.shape:
             raise BadDataError(

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_spatial.api.images import SIDES, Image
-from bids_spatial.dataset.atlases.meshes import place_on_meshes
+from bids_spatial.dataset.atlases.meshes import left_and_right, place_on_meshes
 from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
@@ -31,7 +31,15 @@ def with_mesh(image: Image, mesh: Any) -> AnyGrid:
     if isinstance(given, str):
         grid = grid.with_meshes((None, None))
     elif given is not None:
-        sides = enumerate(zip(_pair(given), grid.vertex_counts, strict=True))
+        pair = _pair(given)
+        if mesh is not None and not hasattr(given, "parts") and all(grid.vertex_counts):
+            names = [
+                Path(each if isinstance(each, str | PathLike) else f"mesh[{n}]")
+                for n, each in enumerate(pair)
+            ]
+            order = left_and_right([_read(each, None) for each in pair], names)
+            pair = [pair[side] for side in order]
+        sides = enumerate(zip(pair, grid.vertex_counts, strict=True))
         grid = grid.with_meshes([_mesh(each, side, n) if n else None for side, (each, n) in sides])
     try:
         return place_on_meshes(grid, space, ())[0]
@@ -47,20 +55,23 @@ def _pair(given: Any) -> list[Any]:
     return list(given)
 
 
-def _mesh(given: Any, side: int, vertices: int) -> Mesh:
-    name = f"The {SIDES[side]} mesh"
+def _read(given: Any, side: int | None) -> Mesh:
+    name = "A mesh" if side is None else f"The {SIDES[side]} mesh"
     try:
         if isinstance(given, str | PathLike):
-            mesh = read_mesh(Path(given).expanduser(), side)
-        elif isinstance(given, nib.GiftiImage):
-            mesh = shared(as_mesh(given, name, side))
-        else:
-            points = np.ascontiguousarray(given.coordinates, np.float32)
-            mesh = shared(Mesh(points, np.ascontiguousarray(given.faces, np.int32)))
+            return read_mesh(Path(given).expanduser(), side)
+        if isinstance(given, nib.GiftiImage):
+            return shared(as_mesh(given, name, side))
+        points = np.ascontiguousarray(given.coordinates, np.float32)
+        return shared(Mesh(points, np.ascontiguousarray(given.faces, np.int32)))
     except BadDataError:
         raise
     except (AttributeError, ValueError) as error:
         raise BadDataError(f"{name} cannot be read: {error}. {_ADVICE}") from None
+
+
+def _mesh(given: Any, side: int, vertices: int) -> Mesh:
+    name, mesh = f"The {SIDES[side]} mesh", _read(given, side)
     if len(mesh.points) != vertices:
         raise BadDataError(
             f"{name} has {len(mesh.points):,} vertices, but the data have {vertices:,} there. "

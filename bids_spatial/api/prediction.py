@@ -13,6 +13,7 @@ from bids_spatial.api.images import Images
 from bids_spatial.api.labels import read_regions
 from bids_spatial.api.maps import as_complete_maps
 from bids_spatial.api.masker import VoxelSize, as_affine
+from bids_spatial.api.ordering import joins_subjects
 from bids_spatial.api.public import public
 from bids_spatial.api.saved_models import Origin, load_with_origin, model_bytes
 from bids_spatial.api.training import CrossValidation, Training
@@ -23,6 +24,7 @@ from bids_spatial.models.prediction.visits import Covariates
 
 
 @public
+@joins_subjects
 def fit_bspm(
     maps: Images,
     mask: "Images | None" = None,
@@ -70,6 +72,7 @@ def fit_bspm(
 
 
 @public
+@joins_subjects
 def cross_validate_bspm(
     maps: Images,
     mask: "Images | None" = None,

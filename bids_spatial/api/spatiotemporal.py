@@ -12,6 +12,7 @@ from bids_spatial.api.images import Images
 from bids_spatial.api.labels import anatomy_of, read_regions, with_names
 from bids_spatial.api.maps import MIN_COVERAGE, Maps, as_maps
 from bids_spatial.api.masker import Masker
+from bids_spatial.api.ordering import joins_subjects
 from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.design.hypotheses import Hypothesis, find_test, list_tests, no_such_test
@@ -208,6 +209,7 @@ class SpatiotemporalFit(ImageResult):
 
 
 @public
+@joins_subjects
 def fit_st(
     maps: "Images | Maps",
     regions: "Images | Regions | None" = None,
@@ -237,7 +239,8 @@ def fit_st(
     covariates : a DataFrame, a mapping of names to values, or a (subjects, columns) array, whose
         columns are named ``x0``, ``x1`` and so on. Words and pandas categoricals are categories,
         and so is a column named as in ``"C(site)"``.
-        A mapping's values may be (subjects, sessions). Rows go by position.
+        A mapping's values may be (subjects, sessions). Rows are joined to the maps by their subject
+        labels, if both have them, and otherwise go by position.
     estimator : ``reml``, or ``ml`` as in the paper
     mask : the voxels to use (default for images: those with enough coverage)
     mesh : of CIFTI or GIFTI data: ``(left, right)`` midthickness surfaces, or a template's name

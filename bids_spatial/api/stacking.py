@@ -1,5 +1,6 @@
 """Read a caller's images into one array, with NaN where they have no data."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -61,5 +62,21 @@ def stack(
         is_masked=coverage is None,
         is_alone=present.size == 1,
     )
+    if role == "effect":
+        maps = _each_once(
+            maps, [image.name for image in filter(None, images) for _ in range(image.count)]
+        )
     found = stack_maps(maps, present, np.ones(masker.domain.size, bool), coverage)
     return found.values.reshape(present.size, -1), masker.subset(found.kept)
+
+
+def _each_once(maps: Iterator[np.ndarray], names: Sequence[str]) -> Iterator[np.ndarray]:
+    """Refuse a map that comes twice, which would count as two independent ones."""
+    seen: dict[bytes, int] = {}
+    for number, values in enumerate(maps):
+        if (first := seen.setdefault(hashlib.sha256(values.data).digest(), number)) != number:
+            raise BadDataError(
+                f"Maps {first} and {number}, counted from 0, are the same: {names[first]} and "
+                f"{names[number]}. Give each map once."
+            )
+        yield values

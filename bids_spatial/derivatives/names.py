@@ -12,7 +12,8 @@ from bids_spatial.entities import Entities, format_entities, parse_name, surface
 SURFACE_COLUMNS = {
     "structure": "The hemisphere's cortex, or the subcortical structure",
     "area_mm2": "Size on the midthickness mesh; n/a for voxels, as volume_mm3 is for vertices",
-    "vertex": "The peak's vertex, from 0. Its x, y and z are those of the mesh",
+    "vertex": "The peak's vertex, from 0. Its x, y and z are those of the mesh, which on a "
+    "subject's own mesh are in T1w space",
 }
 # Of values and of labels.
 _SURFACE_EXTENSIONS = {

@@ -13,6 +13,7 @@ from bids_spatial.geometry.domain import Domain
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.midline import Midline
 from bids_spatial.geometry.regions import Regions
+from bids_spatial.geometry.volume import Volume
 
 MAX_LABEL_DISTANCE = 8.0
 """In mm. Smoothing and registration move a peak about this far off the grey matter."""
@@ -54,18 +55,18 @@ class Anatomy:
     midline: Midline | None = None
 
     @classmethod
-    def of(cls, regions: Regions, domain: Domain) -> "Anatomy":
+    def of(cls, regions: Regions, domain: Domain, midline: Midline | None = None) -> "Anatomy":
         """Take an atlas's regions, without the automatic parcels between them."""
-        return cls(domain, regions.labels * regions.in_atlas, regions.names, regions.source)
+        labels = regions.labels * regions.in_atlas
+        return cls(domain, labels, regions.names, regions.source, midline=midline)
 
     def nearest(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the label at or near each of some elements (else 0), and its distance in mm."""
+        """Give the label at each element, or near it on its side (else 0), and how many mm away."""
         labels, distances = self.labels[elements], np.zeros(len(elements))
         outside, labelled = labels == 0, np.flatnonzero(self.labels)
         if outside.any() and len(labelled):
             distances[outside], found = self._labelled_places.query(
-                self.domain.coordinates[elements[outside]],
-                distance_upper_bound=MAX_LABEL_DISTANCE + 1e-6,
+                self._places[elements[outside]], distance_upper_bound=MAX_LABEL_DISTANCE + 1e-6
             )
             labels[outside] = np.append(self.labels[labelled], 0)[found]
         return labels, np.where(labels > 0, distances, np.nan)
@@ -75,7 +76,7 @@ class Anatomy:
 
         Returns
         -------
-        ``name``: the region at the peak, or else the nearest, or else the cluster's largest;
+        ``name``: the region at the peak, or else one that `nearest` finds;
         ``name_distance_mm`` from the peak to it; and ``regions``, the shares of the cluster.
         """
         inside = np.flatnonzero(clusters)
@@ -90,7 +91,7 @@ class Anatomy:
                 shares[owners[part]].append((label, fractions[part]))
         labels, distances = self.nearest(peaks.to_numpy(int))
         rows = [
-            (self.names.get(label or (own[0][0] if own else 0)), distance, self._spell(own))
+            (self.names.get(label) if label else None, distance, self._spell(own))
             for label, distance, own in zip(labels, distances, shares.values(), strict=True)
         ]
         return pd.DataFrame(rows, peaks.index, ["name", "name_distance_mm", "regions"])
@@ -101,7 +102,19 @@ class Anatomy:
 
     @cached_property
     def _labelled_places(self) -> KDTree:
-        return KDTree(self.domain.coordinates[self.labels != 0])
+        return KDTree(self._places[self.labels != 0])
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """(elements, 4) coordinates, with one more that puts the other hemisphere out of reach."""
+        places, is_left = self.domain.coordinates, np.zeros(self.domain.size, bool)
+        sided = {n: bool(side[1]) for n, name in self.names.items() if (side := _SIDE.search(name))}
+        left, right = (np.isin(self.labels, [n for n in sided if sided[n] == s]) for s in (1, 0))
+        if self.midline:
+            is_left = (self.midline.offsets(places) > 0) & ~right | left
+        for cortex in self.domain.cortices:
+            is_left[cortex.elements] = cortex.side == 0
+        return np.column_stack([places, 2 * MAX_LABEL_DISTANCE * is_left])
 
     def _spell(self, shares: list[tuple[int, float]]) -> str | None:
         listed = (
@@ -126,3 +139,12 @@ def cluster_distances(clusters: np.ndarray, domain: Domain, targets: np.ndarray)
     inside = clusters > 0
     distances, _ = KDTree(targets).query(domain.coordinates[inside])
     return pd.Series(distances).groupby(clusters[inside]).min()
+
+
+def lesion_distances(clusters: np.ndarray, domain: Domain, lesion: Volume) -> pd.Series:
+    """Do as `cluster_distances`, with 0 where a voxel's centre of either lies within the other."""
+    distances, grid = cluster_distances(clusters, domain, lesion.coordinates), domain.grid
+    assert isinstance(grid, Grid)
+    touched = grid.sample(domain.unmask(clusters), lesion.coordinates)
+    inside = clusters[lesion.grid.sample(lesion.mask, domain.coordinates)]
+    return distances.mask(distances.index.isin(np.union1d(touched, inside)), 0.0)

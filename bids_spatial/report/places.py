@@ -103,8 +103,11 @@ def for_table(clusters: pd.DataFrame) -> pd.DataFrame:
 
 def credit(clusters: pd.DataFrame, atlas: str | None) -> str:
     """Say where a table's names are from, or why it has none."""
-    if clusters["name"].isna().all():
-        return " Clusters are named in MNI spaces, with fMRIPrep's aparcaseg, or by --atlas."
+    if clusters["name"].isna().all() and atlas is None:
+        return (
+            " Clusters have no names, which need an MNI space, --atlas, or in T1w space either "
+            "fMRIPrep's desc-aparcaseg_dseg or FreeSurfer's aparc+aseg.mgz."
+        )
     known = {
         "AAL": "the AAL atlas (Tzourio-Mazoyer et al., 2002)",
         "aparc+aseg": "the subject's own segmentation (Desikan et al., 2006)",

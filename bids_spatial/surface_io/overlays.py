@@ -27,11 +27,16 @@ def is_row_of_vertices(shape: Sequence[int]) -> bool:
     return least == 1 and most >= max(min(_FSAVERAGE), 20 * middle)
 
 
+def load_image(path: Path) -> Any:
+    """`nibabel.load`, which would leave an MGH file open."""
+    return nib.MGHImage.from_bytes(path.read_bytes()) if path.suffix == ".mgh" else nib.load(path)
+
+
 def overlay_vertices(path: Path) -> int:
     """Count the vertices of an overlay that names its side. Any other file has none."""
     if find_pair(path) and path.suffix != ".gii":
         with suppress(*FAULTS):  # the reader of volumes says what is wrong with the file
-            image: Any = nib.load(path)
+            image = load_image(path)
             if not isinstance(image, nib.Cifti2Image) and is_row_of_vertices(image.shape):
                 return math.prod(map(int, image.shape[:3]))
     return 0
@@ -56,7 +61,7 @@ def overlay_values(image: Any) -> np.ndarray:
 def open_overlay(path: Path) -> Contents:
     """Read all but the values. FreeSurfer works a hemisphere at a time, so one may be absent."""
     paths = hemisphere_files(path)
-    images: list[Any] = [nib.load(each) if os.path.lexists(each) else None for each in paths]
+    images: list[Any] = [load_image(each) if os.path.lexists(each) else None for each in paths]
     for side, image in zip(("left", "right"), images, strict=True):
         if image is None:
             warn(f"The {side} hemisphere is not analysed where an overlay has no file for it.")

@@ -23,7 +23,7 @@ def test_clusters_are_named_by_their_peak_or_the_nearest_region():
     assert table.astype(object).fillna("-").to_numpy().tolist() == [
         ["b", 0, "a 75%, b 25%"],
         ["c", 6, "-"],
-        ["c", "-", "c 10%"],
+        ["-", "-", "c 10%"],
         ["-", "-", "-"],
     ]
     assert anatomy.name_clusters(0 * clusters, pd.Series([], dtype=int)).empty

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.meshes import place_on_meshes
+from bids_spatial.dataset.atlases.meshes import TEMPLATE_SURFACES, has_own_mesh, place_on_meshes
 from bids_spatial.dataset.io.files import shipped
 from bids_spatial.dataset.io.images import read_voxels
 from bids_spatial.errors import MissingInputError
@@ -60,9 +60,9 @@ def _in_mni(domain: Domain, space: str | None) -> Domain | None:
     if not domain.cortices and (voxels := domain.grid.volume):
         is_standard = in_mni_space(space, voxels) or (space == "fsLR" and voxels.oriented)
         return domain if is_standard else None
-    if not re.fullmatch(r"fsLR|fsaverage\d?", str(space)):
+    if not re.fullmatch(TEMPLATE_SURFACES, str(space)):
         return None
-    if not any(each.mesh.source.startswith("sub-") for each in domain.cortices):
+    if not has_own_mesh(domain.grid, space):
         return domain
     with suppress(MissingInputError):  # a subject's own mesh is in that subject's space
         grid = place_on_meshes(domain.grid.with_meshes((None, None)), space, (), fetch=False)[0]

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bids_spatial.dataset.atlases import templates
-from bids_spatial.dataset.atlases.surface_labels import name_surface_labels
+from bids_spatial.dataset.atlases.surface_labels import counted_from_one, name_surface_labels
 from bids_spatial.dataset.io.headers import image_files
 from bids_spatial.dataset.io.images import place, read_header, read_volume
 from bids_spatial.dataset.io.tables import read_table
+from bids_spatial.dataset.layout.spaces import check_space
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.brainordinates import Brainordinates
@@ -93,13 +94,15 @@ def place_labels(
 
     ``tables`` and ``bilateral`` concern a surface; see `name_surface_labels`.
     """
+    if isinstance(own, Brainordinates):
+        volume, tables = counted_from_one(volume, tables)
     volume, grid = _as_labels(atlas.image, volume), domain.grid
+    check_space(atlas.image, own, space, grid)
     if isinstance(own, Brainordinates):
         volume, held = name_surface_labels(tables, volume, own, bilateral)
         atlas = replace(atlas, names=held or atlas.names)
     labels = place(atlas.image, volume, own, grid)[domain.mask]
     _check_overlap(atlas.image, volume, own, labels, grid)
-    check_space(atlas.image, space)
     names = _name_labels(atlas, np.unique(volume[volume > 0]).tolist())
     if doubt := _doubt_of_sides(names, volume, own, grid):
         warn(f"The regions of {atlas.name} are numbered instead of named, since {doubt}.")
@@ -119,7 +122,7 @@ def fill_regions(
 
 
 def _as_labels(path: Path, volume: np.ndarray) -> np.ndarray:
-    volume = np.where(np.isnan(volume), 0.0, volume)
+    volume = np.where(np.isnan(volume) | (volume == -1), 0.0, volume)  # FreeSurfer's "no label"
     whole = np.rint(np.clip(volume, 0, _MAX_LABEL))
     wrong = np.abs(volume - whole) > 0.01
     if wrong.any():
@@ -163,17 +166,6 @@ def _doubt_of_sides(
     if left.size and right.size and np.mean(left[:, None] > right) > _MAX_CROSSED:
         return "those called left do not lie to the left. Check its orientation and its table"
     return None
-
-
-def check_space(path: Path, space: str | None) -> None:
-    """Warn of an image whose name puts it in another space than the data."""
-    entities = parse_name(path.name)[0]
-    claimed = entities.get("space", entities.get("tpl"))
-    if space and claimed and re.split("[:+]", claimed)[0] != re.split("[:+]", space)[0]:
-        warn(
-            f"{path.name} is in {claimed}, and the data in {space}. It was placed by "
-            "its affine, so the borders of regions may be off."
-        )
 
 
 def _name_table(image: Path) -> Path | None:

@@ -14,7 +14,7 @@ from bids_spatial.geometry.extraction import find_brain, litres, near
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.volume import Volume
 
-MARGIN = 8.0
+MARGIN = 7.0
 """In mm around an outline of the brain. It allows for smoothing and for errors of registration."""
 _LEAST, _MOST = 0.6, 2.2
 """Litres that a brain may have. The MNI template is larger than most, with 1.9."""

@@ -1,6 +1,7 @@
 """The meshes that values on a surface lie on, which their files do not hold."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -8,20 +9,32 @@ from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from bids_spatial.dataset.atlases import templates
 from bids_spatial.dataset.io.files import SourceFile, read_bytes, shipped
 from bids_spatial.entities import parse_name
-from bids_spatial.errors import BadDataError, MissingInputError, warn
+from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.mesh import Mesh
 from bids_spatial.surface_io.files import read_mesh, shared
 from bids_spatial.surface_io.gifti import load_gifti
+from bids_spatial.surface_io.hemispheres import find_pair
 
 FSAVERAGE5_VERTICES = 10_242
+TEMPLATE_SURFACES = r"fsLR|fsaverage\d?"
 _SIDES = ("left", "right")
-_DENSITIES = {2_562: "3k", 10_242: "10k", 32_492: "32k", 40_962: "41k", 163_842: "164k"}
+_DENSITIES = {
+    2_562: "3k",
+    10_242: "10k",
+    32_492: "32k",
+    40_962: "41k",
+    59_292: "59k",
+    163_842: "164k",
+}
+_MIDTHICKNESS = "Give the midthickness surface of each hemisphere."
+_VERTEX_SPACING = 3.0  # mm, on fsaverage5
 _MAX_WALL_THICKNESS = 0.6
 """In mm. fsaverage5 is thinner than this only where FreeSurfer's own label has no cortex."""
 
@@ -41,6 +54,9 @@ def place_on_meshes(
     """
     if isinstance(grid, Grid) or not grid.has_vertices:
         return grid, ()
+    if given:
+        pair = [_whole(path) for path in given]
+        given = [given[side] for side in left_and_right(pair, given)]
     meshes: list[Mesh | None] = [None, None]
     files: list[Path] = []
     wall = np.zeros(grid.shape, bool)
@@ -57,9 +73,46 @@ def place_on_meshes(
             meshes[side] = _read(tuple(paths), side, count)
         meshes[side] = meshes[side] or grid.meshes[side]
         files += paths
-        if template and np.sum(grid.part == side) == count:
-            wall[grid.part == side] = _medial_wall(template, side, count, fetch and is_standard)
+        if np.sum(grid.part == side) < count:  # the file has left the wall out itself
+            continue
+        if template == "fsaverage":
+            wall[grid.part == side] = _fsaverage_wall(meshes[side], side, count)
+        elif template:
+            wall[grid.part == side] = _template_wall(template, side, count, fetch and is_standard)
+        elif image and (cortex := _own_cortex(image, side, count)):
+            wall[grid.part == side] = ~(load_gifti(cortex).agg_data() > 0)
+            files.append(cortex)
     return replace(grid.with_meshes(meshes), medial_wall=wall), tuple(files)
+
+
+def has_own_mesh(grid: AnyGrid, space: str | None) -> bool:
+    """Whether a template's vertices lie on a subject's mesh, and so in that subject's space."""
+    is_own = any(mesh.source.startswith("sub-") for mesh in grid.meshes if mesh)
+    return is_own and bool(re.fullmatch(TEMPLATE_SURFACES, str(space)))
+
+
+def left_and_right(pair: Sequence[Mesh], names: Sequence[Path]) -> tuple[int, int]:
+    """Tell by their coordinates which of two meshes is the left one, and which the right."""
+    first, second = (mesh.points[:, 0] for mesh in pair)
+    gap = second.mean() - first.mean()
+    if abs(gap) < 0.25 * max(np.ptp(first), np.ptp(second)):
+        raise BadDataError(
+            f"The meshes {names[0]} and {names[1]} lie in one place: they are of the same "
+            f"hemisphere, or inflated. {_MIDTHICKNESS}"
+        )
+    order = (0, 1) if gap > 0 else (1, 0)
+    for side, name in enumerate(Path(names[n].name) for n in order):
+        if (named := find_pair(name)) and named[side] != name:
+            raise BadDataError(
+                f"The mesh {name} lies on the {_SIDES[side]}, against what its name says. Check "
+                "which is which, and that x runs from left to right."
+            )
+    return order
+
+
+def _whole(path: Path) -> Mesh:
+    read_bytes(path, 64)
+    return read_mesh(path, None)
 
 
 def with_common_meshes(grid: AnyGrid, others: Iterable[AnyGrid]) -> AnyGrid:
@@ -86,7 +139,7 @@ def _read(paths: tuple[Path, ...], side: int, count: int) -> Mesh:
                 f"{count:,}. Give --mesh the midthickness of the data's own space and density."
             )
         if {"sphere", "flat", "inflated"} & set(path.name.replace(".", "_").split("_")):
-            warn(f"{path.name} is not a midthickness, so its distances and areas are distorted.")
+            raise BadDataError(f"{path} has distorted distances and areas. {_MIDTHICKNESS}")
     return _middle(*(read_mesh(path, side) for path in paths))
 
 
@@ -99,23 +152,39 @@ def _middle(first: Mesh, second: Mesh | None = None, source: str | None = None) 
 
 
 def _own_midthickness(image: SourceFile, side: int, count: int) -> list[Path]:
-    """Find it in the image's space, in the session's anat folder or else in the subject's."""
+    for path in _own_files(image, side, "midthickness.surf.gii"):
+        if "_den-" not in path.name or len(read_mesh(path, side).points) == count:
+            return [path]
+    return []
+
+
+def _own_cortex(image: SourceFile, side: int, count: int) -> Path | None:
+    """Find a map that is above zero on the cortex alone. fMRIPrep has the mask since 25.2."""
+    for ending in ("desc-cortex_mask.label.gii", "thickness.shape.gii"):
+        for path in _own_files(image, side, ending):
+            if load_gifti(path).agg_data().shape == (count,):
+                return path
+    return None
+
+
+def _own_files(image: SourceFile, side: int, ending: str) -> Iterator[Path]:
+    """Find them in the image's space, in the session's anat folder and then in the subject's."""
     space, subject = image.entities.get("space"), image.root / f"sub-{image.entities['sub']}"
     spaces = (space, None) if space == "fsnative" else (space,) if space else ()
     for folder in (f"ses-{image.entities.get('ses')}/anat", "anat", "ses-*/anat"):
-        for path in sorted(subject.glob(f"{folder}/*_midthickness.surf.gii")):
+        for path in sorted(subject.glob(f"{folder}/*_{ending}")):
             entities = parse_name(path.name)[0]
             if entities.get("hemi") == "LR"[side] and entities.get("space") in spaces:
                 read_bytes(path, 64)
-                if "den" not in entities or len(read_mesh(path, side).points) == count:
-                    return [path]
-    return []
+                yield path
 
 
 def _template_mesh(
     template: str | None, space: str | None, side: int, count: int, fetch: bool
 ) -> list[Path]:
-    cause = "TemplateFlow has none" if space else "the data name no space"
+    cause = (
+        "TemplateFlow has no template mesh of that density" if space else "the data name no space"
+    )
     for suffixes in (["midthickness"], ["white", "pial"]) if template else ():
         found = [_template_file(str(template), side, count, f"{s}.surf.gii") for s in suffixes]
         if not all(found):
@@ -143,9 +212,19 @@ def _template_file(template: str, side: int, count: int, ending: str) -> Path | 
     return next((path for path in paths if "_space-" not in path.name), None)
 
 
-def _medial_wall(template: str, side: int, count: int, fetch: bool) -> np.ndarray:
-    if (template, count) == ("fsaverage", FSAVERAGE5_VERTICES):
-        return fsaverage5_wall(side)
+def _fsaverage_wall(mesh: Mesh | None, side: int, count: int) -> np.ndarray:
+    """Carry fsaverage5's wall to another density, from the nearest of its vertices."""
+    if count <= FSAVERAGE5_VERTICES:  # each density begins with the vertices of the one below
+        return fsaverage5_wall(side)[:count]
+    if mesh is None:
+        return np.zeros(count, bool)
+    distances, nearest = KDTree(fsaverage5(side).points).query(mesh.points)
+    if np.quantile(distances, 0.95) > _VERTEX_SPACING:  # it has another shape than the template
+        nearest = KDTree(mesh.points[:FSAVERAGE5_VERTICES]).query(mesh.points)[1]
+    return fsaverage5_wall(side)[nearest]
+
+
+def _template_wall(template: str, side: int, count: int, fetch: bool) -> np.ndarray:
     with suppress(MissingInputError):
         if path := _template_file(template, side, count, "desc-nomedialwall_dparc.label.gii"):
             if fetch:

@@ -33,6 +33,16 @@ def name_surface_labels(
     return np.r_[left, right + shift * (right > 0)], names
 
 
+def counted_from_one(
+    labels: np.ndarray, tables: Sequence[Mapping[int, str]]
+) -> tuple[np.ndarray, Sequence[Mapping[int, str]]]:
+    """Where -1 marks no label, as in FreeSurfer, 0 may be a region. Then all numbers move up."""
+    first = [table[0].lower() for table in tables if table.get(0)]
+    if not (labels == -1).any() or all(name.endswith(_NO_REGION) for name in first):
+        return labels, tables
+    return labels + 1, [{n + 1: name for n, name in table.items() if n >= 0} for table in tables]
+
+
 def _named(labels: np.ndarray, table: Mapping[int, str]) -> tuple[np.ndarray, dict[int, str]]:
     blank = [n for n, name in table.items() if name.lower().endswith(_NO_REGION)]
     labels = np.where(np.isin(labels, blank), 0, labels)

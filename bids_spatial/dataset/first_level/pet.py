@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.atlas import check_space
 from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level.pet_frames import choose_frames, standard_units
 from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.headers import check_orientation
 from bids_spatial.dataset.io.images import iter_volumes, read_header, read_voxels, voxel_grid
-from bids_spatial.dataset.layout.spaces import is_native, template_name
+from bids_spatial.dataset.io.kinds import check_mask
+from bids_spatial.dataset.layout.spaces import check_space, is_native, template_name
 from bids_spatial.entities import parse_name, some
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.grid import Grid
@@ -78,13 +78,14 @@ def reference_region(
         return None
     volume, own = read_voxels(path)
     check_orientation(path, own)
-    check_space(path, template_name(image.entities) or "native space")
+    check_space(path, own, template_name(image.entities), grid)
     owner = parse_name(path.name)[0].get("sub")
     if is_native(image.entities) and owner not in (None, image.entities["sub"]):
-        warn(
+        raise BadDataError(
             f"{path} is of sub-{owner}, and {image.path.name} is in its own subject's space. "
             "Run each subject with its own --pet-reference."
         )
+    check_mask(path, volume)
     marked = _marked(np.nan_to_num(volume, posinf=0, neginf=0), options)
     region = own.resample(marked, grid) & (True if valid is None else valid)
     whole = marked.sum() * np.prod(own.voxel_size) / np.prod(grid.voxel_size)
@@ -114,9 +115,9 @@ def _marked(volume: np.ndarray, options: PetOptions) -> np.ndarray:
     if absent := set(labels) - {0, *present.tolist()}:
         warn(f"{path} has no voxel of the reference labels {some(map(str, absent))}.")
     if not labels and present.size > 1:
-        warn(
-            f"The reference region is every voxel above 0 in {path}, which has {present.size} "
-            "values. Choose among them with --pet-reference-labels, or give a binary mask."
+        raise BadDataError(
+            f"{path} has {present.size} values above 0, so it does not say which is the reference "
+            "region. Choose among them with --pet-reference-labels, or give a binary mask."
         )
     return np.isin(whole, labels) if labels else whole > 0
 

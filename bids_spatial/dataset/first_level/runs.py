@@ -3,15 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level.confounds import Confounds
 from bids_spatial.dataset.io.files import SourceFile
-from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series
 from bids_spatial.dataset.layout.roots import pipeline_of
+from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series, read_volume
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import AnyGrid, Domain
@@ -179,11 +181,16 @@ def scan_domain(scan: Scan) -> Domain:
     """Give the voxels of a scan that are to be loaded.
 
     They are what the runs' masks share or, without any, the voxels that vary in the first run.
-    Some of its voxels may still be constant or NaN in a run.
+    A whole head is cut to its brain. Some voxels may still be constant or NaN in a run.
     """
-    mask = common_mask([run.mask for run in scan.runs], scan.grid)
-    if mask is not None:
-        return domain_of(mask & scan.grid.whole_brain, scan.grid)
+    mask, first = common_mask([run.mask for run in scan.runs], scan.grid), scan.runs[0]
+    mask = _varying(scan) if mask is None else mask & scan.grid.whole_brain
+    middle = partial(read_volume, first.image.path, volume=first.header.volumes // 2)
+    mask = within_brain(mask, scan.grid, scan.entities.get("space"), lambda: middle()[0])
+    return domain_of(mask, scan.grid)
+
+
+def _varying(scan: Scan) -> np.ndarray:
     run = scan.runs[0]
     low, high = np.full(scan.grid.shape, np.inf), np.full(scan.grid.shape, -np.inf)
     for volume, keep in zip(iter_volumes(run.image.path), run.confounds.keep, strict=True):
@@ -193,7 +200,7 @@ def scan_domain(scan: Scan) -> Domain:
     mask = scan.grid.whole_brain & np.isfinite(low) & np.isfinite(high) & (high > low)
     if not mask.any():
         raise BadDataError(f"{run.image.path} has no voxel that varies. Preprocess it again.")
-    return domain_of(mask, scan.grid)
+    return mask
 
 
 def load_run(run: Run, domain: Domain) -> np.ndarray:

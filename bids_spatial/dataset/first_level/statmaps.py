@@ -11,9 +11,10 @@ from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level.runs import common_mask
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.headers import Header
-from bids_spatial.dataset.io.images import clip_infinite, place, read_map_and_header
+from bids_spatial.dataset.io.images import clip_infinite, place, read_header, read_map_and_header
 from bids_spatial.dataset.io.kinds import as_z, check_role, check_values, t_degrees
 from bids_spatial.dataset.layout.maps_table import DOF
+from bids_spatial.dataset.layout.spaces import check_mask_space
 from bids_spatial.entities import Entities
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.domain import AnyGrid
@@ -80,10 +81,13 @@ def read_maps(maps: ImportedMaps) -> tuple[dict[str, list[np.ndarray]], np.ndarr
 
 
 def check_statistic(file: SourceFile, header: Header) -> None:
-    """Check that a map is what it is given as, so far as its header and its name tell."""
+    """Check that a map is what it is given as, and that its mask is in its space."""
     if role := file.entities.get("stat"):
         check_role(file.path, header.content, role)
         _degrees_of_freedom(file, header)
+    if file.mask:
+        own = read_header(file.mask).grid
+        check_mask_space(file.mask, own, file.entities.get("space"), header.grid)
 
 
 def read_statmap(file: SourceFile, masks: Sequence[Path | None]) -> tuple[np.ndarray, AnyGrid]:

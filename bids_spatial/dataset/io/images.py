@@ -27,7 +27,7 @@ from bids_spatial.geometry.grid import MAX_VOXELS, Grid
 from bids_spatial.surface_io.contents import FAULTS, Contents
 from bids_spatial.surface_io.files import open_surface
 from bids_spatial.surface_io.hemispheres import hemisphere_files
-from bids_spatial.surface_io.overlays import is_row_of_vertices, overlay_vertices
+from bids_spatial.surface_io.overlays import is_row_of_vertices, load_image, overlay_vertices
 
 MAX_VALUES = 2**36
 """In all the volumes of an image together."""
@@ -223,7 +223,7 @@ def _load(path: Path) -> Any:
         with igzip.open(path) as file:
             if file.read(348).endswith(b"n+1\0"):
                 return nib.Nifti1Image.from_filename(path)
-    return nib.load(path)
+    return load_image(path)
 
 
 def _check_shape(path: Path, shape: tuple[int, ...]) -> None:

@@ -88,7 +88,8 @@ def contents_of(name: str, volumes: int = 1, header: Any = None) -> tuple[Conten
         return bricks
     named, stated = _by_name(name), Content() if header is None else _by_header(header)
     # A map that was worked out from an effect often keeps that header, so its name says more.
-    by_name = named.kind is not None and stated.kind in (None, "effect")
+    # So does FSL's zfstat, whose header has the z of an F test.
+    by_name = named.kind == "F" or (named.kind is not None and stated.kind in (None, "effect"))
     return (named if by_name else stated,) * volumes
 
 

@@ -20,7 +20,7 @@ _SIGNS = (
     (rf"/(cope|zstat|tstat)[0-9]+{_IMAGE}", f"a map from FSL. {_TABLE}"),
     (
         r"/stats[^/]*(\+(tlrc|orig)\.HEAD|\.nii(\.gz)?)$",
-        f"a bucket from AFNI. As NIfTI, a volume of it is named as in stats.nii[3]. {_TABLE}",
+        f"a bucket from AFNI. As NIfTI, name a volume as in stats.nii[go#0_Coef]. {_TABLE}",
     ),
     (
         rf"/subjects/sub-.*_pet{_IMAGE}",
@@ -31,10 +31,14 @@ _SIGNS = (
         f"denoised by ICA-AROMA, and smoothed. {_FILTER}, with --confounds none",
     ),
     (
-        rf"_desc-denoised[^_/]*_bold{_IMAGE}",
+        r"_desc-denoised[^_/]*_bold(\.dtseries|\.func)?\.(nii|nii\.gz|gii)$",
         f"denoised, as by XCP-D, perhaps of task signal too. {_FILTER}, with --confounds none",
     ),
-    (rf"_desc-(?!preproc_)[^_/]+_(bold|pet){_IMAGE}", f"not named desc-preproc. {_FILTER}"),
+    (
+        rf"_desc-(?!preproc_)[^_/]+_(bold|pet)(\.dtseries)?{_IMAGE}",
+        f"not named desc-preproc. {_FILTER}",
+    ),
+    (r"\.p(tseries|conn)\.nii$", "parcellated. Give the dense series, which end in .dtseries.nii"),
     (
         rf"_statmap{_IMAGE}",
         f"not named stat-effect, stat-z or stat-t in a subject's folder. {_TABLE}",

@@ -10,6 +10,7 @@ from bids_spatial.dataset.layout import roots
 from bids_spatial.dataset.layout.advice import advise
 from bids_spatial.dataset.layout.filters import Filter, passes, read_filter_file, selection_filter
 from bids_spatial.dataset.layout.index import Entry, Index, subject_labels
+from bids_spatial.dataset.layout.joined import without_joined
 from bids_spatial.dataset.layout.maps_table import STATS, read_maps_table
 from bids_spatial.dataset.layout.pairing import Companions
 from bids_spatial.dataset.layout.spaces import choose_space, is_version_of, space_filter, space_name
@@ -185,7 +186,10 @@ def _settle(chosen: Sequence[Entry], selection: Selection, inventory: Inventory)
             files = _z_before_t(_pooled_maps(files, nodes))
         for scan in group_by(files, "sub", "ses", "task", "trc"):
             try:
-                inventory.images[kind] += _one_version(scan, inventory.notes)
+                kept = _one_version(scan, inventory.notes)
+                inventory.images[kind] += (
+                    without_joined(kept, inventory.notes) if kind == "bold" else kept
+                )
             except UserError as problem:
                 inventory.problems.setdefault(scan[0].entities["sub"], []).append(problem)
         inventory.images[kind].sort(key=lambda file: natural_key(file.path.name))

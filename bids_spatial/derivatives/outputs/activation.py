@@ -31,7 +31,7 @@ CLUSTERS = Output(
     desc=_DESC,
     columns={
         **smoothing.CLUSTERS.columns,
-        "peak": "Unsmoothed z, or else effect, of the largest magnitude",
+        "peak": "First-level z, or else effect, of the largest magnitude",
         "q": "Lowest q of its voxels",
         "p_fwe": "Lowest family-wise p of its voxels",
     },

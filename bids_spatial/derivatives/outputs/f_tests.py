@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import LESION_COLUMN, PLACE_COLUMNS
 
-F = statmap("F", "F statistic of the contrast, from unsmoothed data.", desc="ftest")
+F = statmap("F", "F statistic of the contrast, with no smoothing added.", desc="ftest")
 Z = statmap("z", "The z, never negative, whose two-sided p is that of F.", desc="ftest")
 Q = statmap("qfdr", "Lowest false discovery rate at which it is found.", desc="ftest")
 EFFECTS = statmap("effects", "Estimate of each row of the contrast, a volume each.", desc="ftest")

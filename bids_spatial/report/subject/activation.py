@@ -40,10 +40,10 @@ def blocks(each: ReportedMap, result: Result) -> Iterator[Block]:
     def read() -> tuple[np.ndarray, np.ndarray]:
         return each.brain.read(each.unsmoothed), each.brain.read(result.path(outputs.CLASSES)) > 0
 
-    figure = f"unsmoothed {each.label(each.stat)}", "the active voxels", each.brain, read
+    figure = f"first-level {each.label(each.stat)}", "the active voxels", each.brain, read
     yield places.main_figure("Activation", *figure, found)
     caption = (
-        "The peak is the unsmoothed value farthest from zero, at x, y and z in mm; q and p are "
+        "The peak is the first-level value farthest from zero, at x, y and z in mm; q and p are "
         "the lowest among the cluster's voxels."
     )
     yield from clusters.table("Active clusters", caption, result, each.steps, summary.named_by)

@@ -73,6 +73,8 @@ def table(
         return
     is_main = result.has(activation.CLUSTERS)
     changed = f" {LESION_CHANGED}" * lesion_changed(result, steps)
+    if any(name.startswith("sub-") for name in result.record.summary.get("meshes", ())):
+        caption += " On the cortex, coordinates are the subject's own mesh's, in T1w space."
     yield Table(
         title,
         f"The largest first. {caption}{places.credit(clusters, named_by)}{changed}",

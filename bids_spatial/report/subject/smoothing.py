@@ -91,7 +91,7 @@ def _overview(each: ReportedMap) -> Figure:
     colours = "Lighter is higher." if each.is_pet else "Red is positive and blue negative."
     reading = f"{colours} Values beyond the ends of a bar take its end colours."
     if not each.smoothed:
-        return Figure("The unsmoothed map", reading, partial(_unsmoothed, each), Rank.MAIN)
+        return Figure("The first-level map", reading, partial(_unsmoothed, each), Rank.MAIN)
     return Figure(
         "Before and after smoothing",
         "The same slices on one colour scale. A Gaussian blurs peaks and edges as much as the "
@@ -110,7 +110,7 @@ def _unsmoothed(each: ReportedMap) -> Iterator[Panel]:
 
 
 def _comparison(each: ReportedMap) -> Iterator[Panel]:
-    volumes = {"Unsmoothed": each.brain.read(each.unsmoothed)}
+    volumes = {"First level": each.brain.read(each.unsmoothed)}
     if all(smoothed.method != "gaussian" for smoothed in each.smoothed):
         for smoothed in [s for s in each.smoothed if s.path(outputs.COMPARISON)][:1]:
             volumes["Gaussian, 6 mm"] = smoothed.read(outputs.COMPARISON)
@@ -189,7 +189,7 @@ def _viewer(each: ReportedMap) -> Viewer:
 def _regional_means(each: ReportedMap, regions: Result) -> Iterator[Table]:
     table = regions.table(first_level.REGIONS)
     yield Table(
-        "Means of the unsmoothed maps",
+        "Means of the first-level maps",
         "The largest first. Regions of fewer than 20 voxels have no mean.",
         table.sort_values(each.stat, key=abs, ascending=False),
         {"name": "Region", "voxels": "Voxels", "effect": "Mean effect", "z": "Mean z"},

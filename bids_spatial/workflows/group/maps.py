@@ -27,7 +27,7 @@ from bids_spatial.dataset.layout import roots
 from bids_spatial.dataset.layout.discovery import discover
 from bids_spatial.dataset.layout.filters import passes, read_filter_file, selection_filter
 from bids_spatial.dataset.layout.pairing import Companions
-from bids_spatial.dataset.layout.spaces import space_filter, space_name
+from bids_spatial.dataset.layout.spaces import check_mask_space, space_filter, space_name
 from bids_spatial.derivatives import Found, Output, Tree
 from bids_spatial.derivatives.freshness import Audit
 from bids_spatial.derivatives.names import sidecar_name, statmap
@@ -137,7 +137,9 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
     valid = own.not_padding(volume) if is_foreign else own.has_data(volume)
     if file.mask:
         valid &= read_mask(file.mask, own)
-    if not options.group.group_mask:
+    if given := options.group.group_mask:
+        check_mask_space(given, read_header(given).grid, file.entities.get("space"), grid)
+    else:
         valid = within_brain(valid, own, file.entities.get("space"))
     if own.same_voxels(grid):
         volume, valid = own.resample(volume, grid), own.resample(valid, grid)

@@ -5,27 +5,27 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-from nibabel.affines import from_matvec
 
 from bids_spatial.api.landmarks import Landmarks
 from bids_spatial.api.masker import Masker
 from bids_spatial.dataset.atlases.atlas import Atlas, find_atlas
-from bids_spatial.dataset.first_level.structural import Structural, read_lesion, warn_if_far
+from bids_spatial.dataset.first_level.structural import (
+    Structural,
+    check_extent,
+    read_lesion,
+    warn_if_far,
+)
+from bids_spatial.dataset.first_level.underlay import read_underlay
 from bids_spatial.dataset.io.headers import image_files
-from bids_spatial.dataset.io.images import read_volume, read_voxels
+from bids_spatial.dataset.io.images import read_volume
 from bids_spatial.dataset.layout.spaces import is_native, template_name
 from bids_spatial.derivatives.outputs import patient as outputs
 from bids_spatial.entities import Entities
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.surface import domain_of
-from bids_spatial.geometry.volume import Volume
 from bids_spatial.options import Options
 from bids_spatial.workflows.runtime.context import Context
 
-_UNDERLAY_VOXEL = 1.3  # mm; about a pixel of the report's largest figure
-_UNDERLAY_REACH = 100  # mm from the mask's centre, which holds a brain around a slab
-_MARGIN = 10  # mm
 _SCAN = ("sub", "ses", "space", "cohort", "datatype")
 
 
@@ -54,21 +54,23 @@ class SubjectAnatomy:
         if not (known and known.grid.matches(domain.grid) and (known.mask == domain.mask).all()):
             own, masker = self._structural, Masker(domain, space=self._space)
             lesion = read_lesion(own.lesion) if own.lesion else None
+            if own.lesion and lesion:
+                check_extent(own.lesion, lesion, domain)
             self._latest = Landmarks(masker, self._atlas, own.segmentation, lesion)
         return cast(Landmarks, self._latest)
 
     def write_images(self, entities: Entities, mask: Path, context: Context) -> None:
         """Write the underlay around a scan's ``mask``, and the lesion."""
         t1w, lesion = self._structural.t1w, self._structural.lesion
-        sources = filter(None, (t1w, *self._lesion_files))
+        sources = filter(None, (t1w, self._structural.brain, *self._lesion_files))
         step = context.step("anatomy", scan_entities(entities), sources)
         if not step.sources:
             step.withdraw()
         elif not step.is_current():
             with step:
                 domain = read_domain(mask)
-                if t1w:
-                    step.write_map(outputs.UNDERLAY, *_underlay(t1w, domain), sources=[t1w])
+                if t1w and (underlay := read_underlay(self._structural, domain, self._space)):
+                    step.write_map(outputs.UNDERLAY, *underlay, sources=[t1w])
                 if lesion:
                     warn_if_far(lesion, voxels := read_lesion(lesion), domain)
                     inside, files = np.ones(voxels.size), self._lesion_files
@@ -92,19 +94,3 @@ def read_domain(mask: Path) -> Domain:
     """Read the elements of one of the tree's masks."""
     values, grid = read_volume(mask)
     return domain_of(values > 0, grid)
-
-
-def _underlay(path: Path, domain: Domain) -> tuple[np.ndarray, Volume]:
-    """Resample the image to an upright grid around the brain, in 256 levels."""
-    image, own = read_voxels(path)
-    low, high = domain.coordinates.min(axis=0), domain.coordinates.max(axis=0)
-    low, high = (
-        np.maximum(np.minimum(low - _MARGIN, (low + high) / 2 - _UNDERLAY_REACH), own.bounds[0]),
-        np.minimum(np.maximum(high + _MARGIN, (low + high) / 2 + _UNDERLAY_REACH), own.bounds[1]),
-    )
-    size = max(min(own.voxel_size), min(_UNDERLAY_VOXEL, (high - low).max() / 150))
-    x, y, z = np.maximum((high - low) // size + 1, 1).astype(int)
-    grid = Grid((x, y, z), from_matvec(size * np.eye(3), low), own.oriented)
-    values = own.resample(np.nan_to_num(image, posinf=0, neginf=0), grid, linear=True).ravel()
-    white = np.quantile(values[values > 0], 0.999) if (values > 0).any() else 1
-    return np.round(255 * np.clip(values / white, 0, 1)), Volume.whole(grid)

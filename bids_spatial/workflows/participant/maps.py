@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bids_spatial.dataset.first_level.smoothness import check_z
 from bids_spatial.dataset.first_level.statmaps import ImportedMaps, read_maps
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import read_values
@@ -124,7 +125,9 @@ def import_maps(maps: ImportedMaps, anatomy: SubjectAnatomy, context: Context) -
             step.metadata.update(Origin="imported", Units=units)
             used = [file.path.name for file in maps.files[stat]]
             step.summarise(outputs.MapSummary(domain.size, used, pooling="precision"))
-            write_maps(step, pool_maps(values), domain)
+            write_maps(step, pooled := pool_maps(values), domain)
+            if stat == "z":
+                check_z(used[0], pooled["z"], domain)
         if needs_runs:
             write_runs(runs, stat, maps.files[stat], values[stat], domain)
     return subject_map(context, anatomy, maps.entities, stat, maps.files[stat])

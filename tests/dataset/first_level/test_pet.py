@@ -108,15 +108,16 @@ def test_a_soft_reference_is_thresholded_and_labels_must_be_whole(pet, tmp_path,
     assert "soft edges" in pet.record("pet").warnings[0]
 
 
-def test_a_reference_from_elsewhere_is_named_or_refused(pet, tmp_path, refused):
+def test_a_reference_from_elsewhere_is_refused(pet, tmp_path, refused):
     add(pet, "sub-01", [1], [0], [600], space="space-T1w")
     away = AFFINE + np.outer([12, 0, 0, 0], [0, 0, 0, 1])
     far = write_image(tmp_path / "far.nii.gz", np.ones(SHAPE), away)
     assert "barely overlaps" in refused(pet, 65, "--pet-reference", far)
     other = write_image(tmp_path / f"sub-02_{SPACE}_mask.nii.gz", np.ones(SHAPE))
-    uptake(pet, "--pet-reference", other)
-    said = " ".join(pet.record("pet").warnings)
-    assert "is in MNI152NLin2009cAsym, and the data in T1w" in said and "is of sub-02" in said
+    said = refused(pet, 65, "--pet-reference", other)
+    assert "is in MNI152NLin2009cAsym, and the data in T1w" in said
+    other = write_image(tmp_path / "sub-02_mask.nii.gz", np.ones(SHAPE))
+    assert "is of sub-02" in refused(pet, 65, "--pet-reference", other)
 
 
 @pytest.mark.parametrize(("label", "request_"), [("a+b", "a+b"), ("aMinusB", "a - b")])

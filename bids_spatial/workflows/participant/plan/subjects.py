@@ -21,7 +21,12 @@ from bids_spatial.dataset.io.files import SourceFile, group_files
 from bids_spatial.dataset.io.headers import Header
 from bids_spatial.dataset.io.images import read_header
 from bids_spatial.dataset.layout.discovery import Inventory, discover
-from bids_spatial.dataset.layout.spaces import is_native, space_name, template_name
+from bids_spatial.dataset.layout.spaces import (
+    check_mask_space,
+    is_native,
+    space_name,
+    template_name,
+)
 from bids_spatial.entities import Entities, format_entities, natural_key, some
 from bids_spatial.errors import EmptySelectionError, UsageError, UserError, warn
 from bids_spatial.geometry.domain import AnyGrid
@@ -274,6 +279,8 @@ def _add_structural(plan: ParticipantPlan, options: Options) -> None:
         for (entities, grid), image in zip(subject.grids, subject.images, strict=True):
             if (key := _session_and_space(entities)) not in subject.structural:
                 with subject.checks.attempt():
+                    if mask := options.first_level.mask:
+                        check_mask_space(mask, read_header(mask).grid, entities.get("space"), grid)
                     found = find_structural(image, entities, grid, options.patient, alone)
                     subject.structural[key] = found
                     paths = {role: path for role, path in vars(found).items() if path}

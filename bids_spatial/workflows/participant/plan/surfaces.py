@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.meshes import place_on_meshes
+from bids_spatial.dataset.atlases.meshes import has_own_mesh, place_on_meshes
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import place, read_header
-from bids_spatial.errors import UsageError
+from bids_spatial.errors import MissingInputError, UsageError, warn
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import NIFTI
 from bids_spatial.options import Options
@@ -25,10 +25,25 @@ def find_meshes(
     """Give an image's grid on its meshes, and their files."""
     space, given = image.entities.get("space"), options.selection.mesh
     grid, files = place_on_meshes(grid, space, given, image, fetch=not options.execution.dry_run)
+    if has_own_mesh(grid, space):
+        files += _template_for_names(grid, space, options)
     if grid.has_vertices:
         sources = dict.fromkeys(mesh.source for mesh in grid.meshes if mesh)
         checks.lines.append(f"  mesh: {', '.join(sources) or 'yet to be downloaded'}")
     return grid, files
+
+
+def _template_for_names(grid: AnyGrid, space: str | None, options: Options) -> tuple[Path, ...]:
+    """Fetch the template's mesh too, since clusters are named where they lie on that."""
+    bare = grid.with_meshes((None, None))
+    try:
+        return place_on_meshes(bare, space, (), fetch=not options.execution.dry_run)[1]
+    except MissingInputError as error:
+        warn(
+            "Without the template's mesh, clusters are named only by --atlas, and there is no "
+            f"laterality index. {str(error).partition(' Give ')[0]}"
+        )
+        return ()
 
 
 def with_meshes(plan: BoldPlan, options: Options, checks: Checks) -> BoldPlan:
