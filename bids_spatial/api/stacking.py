@@ -72,11 +72,13 @@ def stack(
 
 def _each_once(maps: Iterator[np.ndarray], names: Sequence[str]) -> Iterator[np.ndarray]:
     """Refuse a map that comes twice, which would count as two independent ones."""
-    seen: dict[bytes, int] = {}
-    for number, values in enumerate(maps):
-        if (first := seen.setdefault(hashlib.sha256(values.data).digest(), number)) != number:
+    digests = []
+    for values in maps:
+        digests.append(hashlib.sha256(values.data).digest())
+        yield values
+    for number, first in enumerate(map(digests.index, digests)):
+        if first != number:
             raise BadDataError(
                 f"Maps {first} and {number}, counted from 0, are the same: {names[first]} and "
                 f"{names[number]}. Give each map once."
             )
-        yield values

@@ -39,7 +39,7 @@ def table(folder, paths, subjects=range(6)):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("{}.a.nii.gz", (-1, 1, 1)), ("{}.a.mgh", (-1, 1, 1)), ("a.{}/c/ces.mgz", (-1, 1, 6))],
+    [("{}.a.nii.gz", (-1, 1, 1)), ("{}.a.mgh", (-1, 1, 1)), ("a.{}/c/z.mgz", (-1, 1, 6))],
 )
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # nibabel leaves MGH files open
 def test_overlays_are_surfaces(tmp_path, name, shape):

@@ -12,8 +12,8 @@ import numpy as np
 from bids_spatial.dataset.atlases.brain import within_brain
 from bids_spatial.dataset.first_level.confounds import Confounds
 from bids_spatial.dataset.io.files import SourceFile
-from bids_spatial.dataset.layout.roots import pipeline_of
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series, read_volume
+from bids_spatial.dataset.layout.roots import pipeline_of
 from bids_spatial.entities import Entities, without
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import AnyGrid, Domain

@@ -55,7 +55,7 @@ def farthest(path):
     image = nib.load(path)
     values = np.nan_to_num(image.get_fdata())
     shown = apply_affine(image.affine, np.argwhere(values != values.flat[0]))[::7]
-    return KDTree(PLACES[BRAIN]).query(shown)[0].max()
+    return KDTree(PLACES[BRAIN]).query(shown)[0].max(initial=0)
 
 
 def assert_nameless(folder):
