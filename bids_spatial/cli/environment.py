@@ -1,9 +1,7 @@
 """Prepare the process before the scientific packages load: their threads and their caches."""
 
 import atexit
-import hashlib
 import os
-import platform
 import sys
 from functools import cache, partial
 from pathlib import Path
@@ -25,7 +23,7 @@ def prepare(options: Options) -> None:
     home = os.environ.get("HOME") or os.environ.get("USERPROFILE")
     user_cache = Path(home, ".cache") if home and os.access(home, os.W_OK) else None
     usual = {
-        "NUMBA_CACHE_DIR": (Path(__file__).parents[1], f"numba-{__version__}-{_processor()}"),
+        "NUMBA_CACHE_DIR": (Path(__file__).parents[1], f"numba-{__version__}"),
         "MPLCONFIGDIR": (user_cache, "matplotlib"),
         "TEMPLATEFLOW_HOME": (user_cache, "templateflow"),
     }
@@ -72,13 +70,3 @@ def _writable(path: Path) -> bool:
     """Whether the folder can be written to, or made."""
     nearest = next(p for p in (path, *path.absolute().parents) if os.access(p, os.F_OK))
     return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
-
-
-def _processor() -> str:
-    """Name the kind of CPU, so that the nodes of a mixed cluster keep their kernels apart."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:
-        lines = []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return hashlib.sha256((platform.machine() + features).encode()).hexdigest()[:8]

@@ -68,3 +68,19 @@ def test_verbose_says_how_the_work_is_spread(study, capsys):
         assert main([study.root, study.out, "participant", "--smoother=none", *flags]) == 0
         said = capsys.readouterr().err
         assert ("Jobs: 1, 1 at once" in said) == ("regions: " in said) == bool(flags)
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+def test_each_kind_of_cpu_has_its_own_kernels(tmp_path, is_named):
+    (tmp_path / "kernel.py").write_text(
+        "from bids_spatial.jit import compiled\nprint(compiled(lambda: 1).stats.cache_path)"
+    )
+    named = {"NUMBA_CACHE_DIR": str(tmp_path / "shared")} if is_named else {}
+    usual = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
+    command = [sys.executable, tmp_path / "kernel.py"]
+    own, other = (
+        Path(subprocess.check_output(command, env=usual | named | cpu, text=True).strip())
+        for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})
+    )
+    assert own.parent != other.parent
+    assert own.parents[1] == tmp_path / ("shared" if is_named else "__pycache__")
