@@ -4,6 +4,7 @@ Tables and the Python interface both ask here, so that the same values give the 
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -115,7 +116,7 @@ def refuse_twins(
     where: Where,
     is_meant: Callable[[str], bool] = lambda _: False,
 ) -> None:
-    """Refuse labels that differ only in case or spacing, unless both are known to be meant."""
+    """Refuse labels that differ only in case, spacing or a full stop, unless both are meant."""
     first: dict[str, tuple[int, str]] = {}
     for at, label in ((at, label) for at, label in enumerate(labels) if label):
         seen, twin = first.setdefault(_spelling(label), (at, label))
@@ -245,8 +246,9 @@ def _number(name: str, cell: Cell, where: Where, at: int) -> float:
 
 
 def _spelling(label: str) -> str:
-    """Fold case and spacing. Signs stay, and so do the gaps between two numbers."""
-    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)|(?<=[^\W\d])-(?=[^\W\d])", "", label.casefold())
+    """Fold case, spacing and stray marks. Signs stay, and so do the gaps between two numbers."""
+    plain = unicodedata.normalize("NFKC", label).casefold().strip('"').rstrip(".,;") or label
+    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)|(?<=[^\W\d])-(?=[^\W\d])", "", plain)
 
 
 def _refuse_dates(name: str, cells: Sequence[Cell], where: Where) -> None:

@@ -72,7 +72,14 @@ def test_the_sidecar_can_vouch_for_a_value():
 
 
 @pytest.mark.parametrize(
-    "pair", [("patient", "Patient"), ("site A", "siteA"), ("go_left", "go-left")]
+    "pair",
+    [
+        ("patient", "Patient"),
+        ("site A", "siteA"),
+        ("go_left", "go-left"),
+        ("a", "a."),
+        ("a", "\uff41"),
+    ],
 )
 def test_labels_that_are_spelled_two_ways_are_refused(pair):
     with pytest.raises(BadDataError, match="spell them alike"):

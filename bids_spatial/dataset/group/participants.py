@@ -76,7 +76,7 @@ class Records:
         """Give a column's value at each visit, once `read_column` has judged all its rows."""
         bare = column_name(name)
         tables = self._holding(bare)
-        texts = {(table, row): x for table in tables for row, x in enumerate(table.text(bare))}
+        texts = {(table, row): x for table in tables for row, x in enumerate(_text(table, bare))}
         cells = list(texts)
         whole = read_column(
             name,
@@ -122,6 +122,17 @@ class Records:
         sidecar = _first_present([own, *(root / own.name.split("_")[-1] for root in self.roots)])
         described = read_json(sidecar).get(table.find(name) or name) if sidecar else None
         return described if isinstance(described, dict) else {}
+
+
+def _text(table: Table, name: str) -> list[str | None]:
+    """R writes NA for a gap. In a table whose numbers show that, it is no level either."""
+    cells = table.text(name)
+    if "NA" in cells and any(
+        "NA" in own and len(set(own)) > 3 and table.numeric_share(column) == 1
+        for column, own in table.cells.items()
+    ):
+        return [None if cell == "NA" else cell for cell in cells]
+    return cells
 
 
 def read_participants(

@@ -47,6 +47,11 @@ def test_labels_that_look_like_numbers_or_gaps_stay_text(maps):
     ]
 
 
+def test_na_is_a_gap_in_a_table_that_r_wrote(maps):
+    maps.participants(arm=["a", "a", "NA", "b", "b", "b"], age=[*AGES[:5], "NA"])
+    assert maps.study("--group-column", "arm").design.groups.tolist() == list("aabbb")
+
+
 def test_levels_in_the_sidecar_make_numbers_categorical(maps):
     maps.participants(ward=[1, 2, 3] * 2)
     assert maps.study("--covariates", "ward").design.covariates["ward"].dtype.kind == "f"
