@@ -79,7 +79,7 @@ class FirstLevelOptions(OptionGroup):
     slice_time_ref: float | None = option(
         None,
         "time that each volume stands for, as a fraction of the repetition time, where the sidecar "
-        "has no StartTime; 0.5 after fMRIPrep's slice-timing correction (default: 0)",
+        "has no StartTime (default: the middle slice if fMRIPrep corrected slice timing, else 0)",
         metavar="FRACTION",
         minimum=0,
         maximum=1,

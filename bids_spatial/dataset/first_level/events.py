@@ -22,6 +22,7 @@ _MIN_MILLISECONDS = 16  # one frame of a display
 _MAX_PILED = 3  # events of one condition that are typically under way at once
 _MAX_OVERLAP = 0.1  # of a condition's time; rounding makes less
 _MIN_SPAN = 0.5  # of the run; onsets in volumes of 2 s, or in minutes, cover less
+_FULL_SPAN = 0.8  # of the run, beyond which a task's last event usually starts
 
 
 def read_events(path: Path) -> Table:
@@ -84,15 +85,16 @@ def timed_events(table: Table, rows: np.ndarray, amplitudes: np.ndarray, name: s
     return events[:, np.lexsort(events[::-1])]
 
 
-def checked_events(predictors: Predictors, table: Table, start: float, end: float) -> Predictors:
+def checked_events(predictors: Predictors, table: Table, frame_times: np.ndarray) -> Predictors:
     """Check the times for sense, whether flags or a model chose the events.
 
-    Repeated events are dropped, and so are those that no volume between ``start`` and ``end``
-    seconds can show.
+    Repeated events are dropped, and so are those that no volume at the (volumes,) ``frame_times``
+    can show.
     """
     if not predictors:
         return predictors
-    path = table.path
+    path, step = table.path, frame_times[1] - frame_times[0]
+    start, end = frame_times[0], frame_times[-1] + step
     predictors = {name: _distinct(events, name, path, end) for name, events in predictors.items()}
     onsets, durations = np.unique(np.hstack(list(predictors.values()))[:2], axis=1)
     if max(onsets.max(), durations.max()) > _MILLISECOND_RATIO * end or onsets.min() >= end:
@@ -104,10 +106,15 @@ def checked_events(predictors: Predictors, table: Table, start: float, end: floa
     given = table.numbers("onset")
     last = np.nanmax(np.append(given + np.nan_to_num(table.numbers("duration")), onsets))
     if np.unique(given).size > _MAX_PILED and last < _MIN_SPAN * end:
-        warn(
-            f"{path.name}: the events end at {last:g} s, and the run at {end:g} s. If the times "
-            "are in volumes or minutes, convert them to seconds."
-        )
+        span = f"the events end at {last:g} s, and the run at {end:g} s"
+        units = {"minutes": 60} | ({} if np.any(onsets % 1) else {"volumes": step})
+        for unit, seconds in units.items():
+            if _FULL_SPAN * end < onsets.max() * seconds <= end:
+                raise BadDataError(
+                    f"{path}: {span}, but in {unit} they would fill it. Convert them to seconds. "
+                    "If they are seconds, add a row of condition n/a for the rest of the run."
+                )
+        warn(f"{path.name}: {span}. If the times are in volumes or minutes, convert them.")
     if 0 < (brief := np.count_nonzero(durations == 0)) < durations.size:
         warn(
             f"{path.name}: {brief} of {durations.size} events have a duration of 0. Each counts as "

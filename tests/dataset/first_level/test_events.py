@@ -148,7 +148,7 @@ def test_doubled_rows_count_once(study):
     ("table", "words"),
     [
         (pd.concat([EVENTS, EVENTS.assign(onset=EVENTS.onset + 0.1)]), "'a' overlap for 19.6 s"),
-        (EVENTS.assign(onset=EVENTS.onset / 2), "in volumes or minutes"),
+        (EVENTS.assign(onset=EVENTS.onset / 2.1), "in volumes or minutes"),
         (with_rows((116.5, 1, "late")), "late poorly: .* stopped early"),
         (EVENTS.assign(onset=np.arange(0, 120, 15), duration=15), "a poorly: .* if one is rest"),
     ],
@@ -227,3 +227,12 @@ def test_a_condition_for_each_trial_is_refused_with_the_cause(study, refused):
 def test_a_long_contrast_is_not_echoed_whole(study, capsys, end):
     assert study.run("--contrast", "d=" + " + ".join(["a"] * 5000) + end) in (2, 65)
     assert len(capsys.readouterr().err) < 500
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("volumes", 2), ("minutes", 60)])
+def test_times_that_fill_the_run_in_another_unit_are_refused(study, refused, unit, seconds):
+    events = EVENTS.assign(onset=EVENTS.onset / seconds, duration=EVENTS.duration / seconds)
+    write_table(study.events(), events)
+    assert f"in {unit} they would fill it" in refused(study, 65)
+    write_table(study.events(), pd.concat([events, pd.DataFrame({"onset": [60], "duration": 60})]))
+    assert study.run("--dry-run") == 0

@@ -3,7 +3,16 @@ import pytest
 from nilearn.glm.first_level import compute_regressor
 from numpy.testing import assert_allclose
 
-from tests.support.tiny_study import EVENTS, Study, motion, write_json, write_table
+from tests.support.tiny_study import (
+    EVENTS,
+    SHAPE,
+    SPACE,
+    Study,
+    motion,
+    write_image,
+    write_json,
+    write_table,
+)
 
 FACTOR = {"Name": "Factor", "Input": ["trial_type"]}
 CONVOLVE = {"Name": "Convolve", "Input": ["trial_type.*"], "Model": "glover"}
@@ -157,3 +166,20 @@ def test_aggregate_none_is_the_default(study):
 def test_a_level_that_is_spelled_two_ways_is_refused(study, refused):
     write_table(study.events(), EVENTS.assign(trial_type=["a", "b", "A", "b"] * 2))
     assert "spell them alike" in refused(study, 65, *write_model(study))
+
+
+@pytest.mark.parametrize(
+    ("entities", "name", "outside"),
+    [
+        ({"label": ["GM"], "suffix": ["probseg"]}, "label-GM_probseg", 0.2),
+        ({"desc": "cortex"}, "desc-cortex_mask", 0),
+    ],
+)
+def test_the_models_mask_is_used(study, refused, entities, name, outside):
+    flags = write_model(study, model={"Options": {"Mask": entities}})
+    assert "Options.Mask asks for" in refused(study, 66, *flags)
+    inside = np.indices(SHAPE)[0] < 3
+    write_image(study.path(f"sub-01_{name}.nii.gz", datatype="anat"), ~inside)  # in T1w space
+    path = study.path(f"sub-01_{SPACE}_{name}.nii.gz", datatype="anat")
+    write_image(path, np.where(inside, 1, outside))
+    np.testing.assert_array_equal(study.fit(*flags, contrast="d") != 0, inside)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bids_spatial.dataset.first_level.events import (
     read_events,
 )
 from bids_spatial.dataset.first_level.model_design import RunModel, apply_model, fir_delays
+from bids_spatial.dataset.first_level.model_mask import find_model_mask
 from bids_spatial.dataset.first_level.runs import (
     Run,
     Scan,
@@ -170,7 +172,7 @@ def _read_run(
         checks.lines.append(f"    confounds: {path.name if path else 'none'}")
         inputs.confounds = read_table(path) if path else None
     with checks.attempt():
-        mask = options.mask or companions.mask(image)
+        mask = options.mask or _own_mask(image, companions, None if is_rest else model)
         checks.lines.append(f"    mask: {mask.name if mask else 'the valid voxels'}")
         if mask:
             read_bytes(mask, 64)
@@ -191,6 +193,10 @@ def _read_run(
     return inputs
 
 
+def _own_mask(image: SourceFile, companions: Companions, model: StatsModel | None) -> Path | None:
+    return find_model_mask(image, model.mask) if model and model.mask else companions.mask(image)
+
+
 def _design(
     inputs: _RunInputs,
     run: Run,
@@ -206,12 +212,11 @@ def _design(
         parts = apply_model(model, inputs.events, inputs.confounds, run)
     confounds = replace(run.confounds, columns={**run.confounds.columns, **parts.columns})
     inputs.run = replace(run, confounds=confounds)
-    end = times[-1] + run.repetition_time
-    inputs.predictors = checked_events(parts.predictors, inputs.events, times[0], end)
+    inputs.predictors = checked_events(parts.predictors, inputs.events, times)
     if not inputs.predictors:
         warn(f"{name} is left out: it has no events to model.")
         return
-    if confounds.has_drift and (options.high_pass or (model and model.high_pass)):
+    if confounds.has_drift and model and (options.high_pass or model.high_pass):
         warn("The confounds include cosines, which model drift in place of the high-pass cutoff.")
     try:
         with collect_warnings() as notes:
