@@ -113,7 +113,10 @@ def _marked(volume: np.ndarray, options: PetOptions) -> np.ndarray:
         return volume >= volume.max() / 2
     present = np.unique(whole[whole > 0])
     if absent := set(labels) - {0, *present.tolist()}:
-        warn(f"{path} has no voxel of the reference labels {some(map(str, absent))}.")
+        raise BadDataError(
+            f"{path} has no voxel of the labels {some(map(str, absent))}. Check "
+            "--pet-reference-labels against its table."
+        )
     if not labels and present.size > 1:
         raise BadDataError(
             f"{path} has {present.size} values above 0, so it does not say which is the reference "

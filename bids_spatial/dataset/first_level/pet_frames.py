@@ -37,12 +37,21 @@ class Frames:
 
 def choose_frames(runs: Sequence[SourceFile], options: PetOptions) -> Frames:
     """Check the sidecars of one scan's runs, and weigh each frame by its time in the window."""
-    _check_values(runs)
+    _check_units(runs)
+    frames = _weigh_frames(runs, options)
+    _check_decay(runs, sum(map(np.count_nonzero, frames.weights)), options)
+    return frames
+
+
+def _weigh_frames(runs: Sequence[SourceFile], options: PetOptions) -> Frames:
     known = [_frame_times(run) for run in runs]
     times, name = [each for each in known if each is not None], runs[0].path.name
     if len(times) < len(runs):
         if options.pet_window:
-            warn(f"{name} has no frame times, so --pet-window does not apply to it.")
+            raise BadDataError(
+                f"{name} has no frame times, so --pet-window cannot apply to it. Put "
+                "FrameTimesStart and FrameDuration in its sidecar, or leave the flag out."
+            )
         if len(runs) > 1:
             warn(f"Not all runs of {name} have frame times, so they are weighted equally.")
         durations = [np.ones(1) if each is None else each[1] - each[0] for each in known]
@@ -74,7 +83,10 @@ def _static_frames(
         weights = (np.ptp(own, axis=0) * fits for own, fits in zip(times, inside, strict=True))
         return Frames(tuple(weights), ((window[0], window[1]),))
     if window:
-        warn(f"{name} is a static scan that does not lie in --pet-window, so is used whole.")
+        raise BadDataError(
+            f"{name} is a static scan of {_spell(_merge(np.hstack(times)))}, which cannot be cut "
+            "to --pet-window. Give a window that holds it, or leave the scan out."
+        )
     return Frames(tuple(np.ptp(own, axis=0) for own in times), _merge(np.hstack(times)))
 
 
@@ -111,17 +123,23 @@ def standard_units(units: Any) -> Any:
     return f"{match[1].replace('K', 'k')}Bq/mL" if match else units
 
 
-def _check_values(runs: Sequence[SourceFile]) -> None:
+def _check_units(runs: Sequence[SourceFile]) -> None:
     if len(units := {str(standard_units(run.metadata.get("Units"))) for run in runs}) > 1:
         raise BadDataError(
             f"The runs of {runs[0].path} have different Units ({some(units)}), so cannot be "
             "averaged. Convert them, or choose runs with --bids-filter-file."
         )
+
+
+def _check_decay(runs: Sequence[SourceFile], frames: int, options: PetOptions) -> None:
+    """Decay only scales a single frame, which a reference region undoes."""
     for run in runs:
-        if str(run.metadata.get("ImageDecayCorrected")).lower() == "false":
-            warn(
-                f"{run.path.name} has ImageDecayCorrected false, and is not corrected here: late "
-                "frames count too little, and scans cannot be compared in their own units."
+        is_raw = str(run.metadata.get("ImageDecayCorrected")).lower() == "false"
+        if is_raw and (frames > 1 or options.pet_reference is None):
+            raise BadDataError(
+                f"{run.path} has ImageDecayCorrected false, so late frames would count too little, "
+                "and scans could not be compared. Correct it for decay, or use a single frame "
+                "with --pet-reference."
             )
 
 

@@ -58,11 +58,30 @@ def test_frames_that_cannot_be_averaged_are_refused(pet, refused, second, words)
 
 
 def test_blank_frames_may_come_first_but_not_last(pet, capsys):
-    add(pet, "sub-01", [0, 2, 0], [0, 600, 1200], [600] * 3, ImageDecayCorrected=False)
+    add(pet, "sub-01", [0, 2, 0], [0, 600, 1200], [600] * 3)
     assert pet.run() == 65
     assert "blank frame" in capsys.readouterr().err
     assert_allclose(uptake(pet, "--pet-window", "0", "1200"), VALUES, 1e-6)
-    assert "ImageDecayCorrected false" in pet.record("pet").warnings[0]
+
+
+def test_decay_matters_unless_one_frame_is_divided_by_a_reference(pet, refused):
+    add(pet, "sub-01", [1, 2], [0, 600], [600] * 2, ImageDecayCorrected=False)
+    one, ratio = ("--pet-window", "0", "600"), ("--pet-reference", "global")
+    assert all("ImageDecayCorrected false" in refused(pet, 65, *flags) for flags in (one, ratio))
+    assert_allclose(uptake(pet, *one, *ratio), VALUES / VALUES.mean(), 1e-5)
+
+
+@pytest.mark.parametrize(("start", "words"), [([0], "cannot be cut"), ([], "no frame times")])
+def test_a_window_that_cannot_apply_is_refused(pet, refused, start, words):
+    add(pet, "sub-01", [1], start, [600])
+    assert words in refused(pet, 65, "--pet-window", "900", "1200")
+
+
+def test_a_reference_must_say_which_region_it_means(pet, tmp_path, refused):
+    add(pet, "sub-01", [1], [0], [600])
+    flags = ("--pet-reference", write_image(tmp_path / "atlas.nii.gz", np.indices(SHAPE)[0]))
+    assert "has 4 values above 0" in refused(pet, 65, *flags)
+    assert "labels 9" in refused(pet, 65, *flags, "--pet-reference-labels", "1", "9")
 
 
 @pytest.mark.parametrize("route", ["input", "tree"])
