@@ -297,7 +297,8 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
     if -10 < code < 0:  # as well a true change, a time before baseline, or one side of a contrast
         widest = np.diff(others).max(initial=0)
         is_measured = np.count_nonzero(others % 1) > 5  # such as reaction times in seconds
-        return bool(low >= 0 and (gap >= 5 or is_measured) and gap > 2 * widest > 0)
+        is_far = (gap >= 5 or is_measured) and gap > 2 * widest
+        return bool(low >= 0 and widest and (is_far or gap > max(widest, 15)))
     if code < 0 <= low:
         return True
     if len(others) == 1 and abs(code) < 999:

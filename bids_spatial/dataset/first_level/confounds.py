@@ -79,6 +79,16 @@ def is_cosine(name: str) -> bool:
     return bool(re.fullmatch(r"cosine_?[0-9]+", name, re.IGNORECASE))
 
 
+def asks_for_cosines(requests: Sequence[str]) -> bool:
+    """Whether some ``--confounds`` bring fMRIPrep's drift terms with them."""
+    return any(
+        name.startswith("cosine")
+        or name.endswith("compcor")
+        or "cosine" in _STRATEGIES.get(name, ())
+        for name in requests
+    )
+
+
 def select_confounds(
     table: Table | None, image: Path, volumes: int, options: FirstLevelOptions
 ) -> Confounds:

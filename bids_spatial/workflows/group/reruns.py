@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from bids_spatial.dataset.first_level.confounds import asks_for_cosines
 from bids_spatial.dataset.layout.spaces import space_name
 from bids_spatial.derivatives import Record
 from bids_spatial.derivatives.freshness import Audit
@@ -94,6 +95,8 @@ def _recorded_flags(record: Record, audit: Audit) -> Flags:
     flags["space"] = space_name(record.entities)
     flags["derivatives"] = audit.root_of(dataset) if dataset != "raw" else None
     flags["rest_task"] = task if record.step == "rest" else None
+    if asks_for_cosines(flags.get("confounds", ())):  # settings spell out a cutoff even so
+        flags["high_pass"] = None
     if flags.get("model"):
         return flags_among(without(flags, "confounds") | {"model": source(".json")})
     flags["contrast"] = [

@@ -418,3 +418,13 @@ def test_reports_mark_stale_results_and_the_findings_leave_them_out(study):
     assert "are stale" in text_of(study.out / "group.html")
     assert study.command("group", *QUICK)[0] == 0
     assert "are stale" not in text_of(study.out / "group.html")
+
+
+def test_an_older_releases_cutoff_is_not_repeated_beside_cosines(study):
+    cosine = np.cos(np.linspace(0, np.pi, tiny.VOLUMES))
+    for path in study.prep.rglob("*_timeseries.tsv"):
+        tiny.write_table(path, tiny.motion().assign(cosine00=cosine))
+    assert study.run(*FLAGS, "--confounds", "motion", "cosine") == 0
+    study.edit_records("sub-*", as_first_released)
+    CHANGES["events"](study)
+    assert "--high-pass" not in study.cure()
