@@ -21,6 +21,8 @@ _HOMES = {
     "decision": ("decide", "classify", "Decision"),
     "spatiotemporal": ("fit_st", "SpatiotemporalFit"),
     "group_tests": ("SpatiotemporalTest",),
+    "families": ("TestFamily", "Conjunction"),
+    "rois": ("RegionsOfInterest",),
     "networks": ("moran", "validate_networks", "MoranResult"),
     "network_tests": ("NetworkValidation",),
     "prediction": ("fit_bspm", "cross_validate_bspm", "save_bspm", "load_bspm"),
@@ -34,11 +36,13 @@ if TYPE_CHECKING:
     from bids_spatial.api.activation import ActivationMap, detect_activation
     from bids_spatial.api.bspm import BspmModel
     from bids_spatial.api.decision import Decision, classify, decide
+    from bids_spatial.api.families import Conjunction, TestFamily
     from bids_spatial.api.forecasts import Change, Prediction
     from bids_spatial.api.group_tests import SpatiotemporalTest
     from bids_spatial.api.network_tests import NetworkValidation
     from bids_spatial.api.networks import MoranResult, moran, validate_networks
     from bids_spatial.api.prediction import cross_validate_bspm, fit_bspm, load_bspm, save_bspm
+    from bids_spatial.api.rois import RegionsOfInterest
     from bids_spatial.api.smoothing import FociFit, SmoothFit, smooth
     from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
     from bids_spatial.api.training import CrossValidation
@@ -52,11 +56,38 @@ else:
 
 
 __all__ = [
-    "ActivationMap", "AnalysisWarning", "BadDataError", "BspmModel", "Change", "ConvergenceWarning",
-    "CrossValidation", "Decision", "FociFit", "MissingInputError", "MoranResult",
-    "NetworkValidation", "Prediction", "SmoothFit", "SpatiotemporalFit", "SpatiotemporalTest",
-    "UserError", "__version__", "classify", "cross_validate_bspm", "decide", "detect_activation",
-    "fit_bspm", "fit_st", "load_bspm", "moran", "save_bspm", "smooth", "validate_networks",
+    "ActivationMap",
+    "AnalysisWarning",
+    "BadDataError",
+    "BspmModel",
+    "Change",
+    "Conjunction",
+    "ConvergenceWarning",
+    "CrossValidation",
+    "Decision",
+    "FociFit",
+    "MissingInputError",
+    "MoranResult",
+    "NetworkValidation",
+    "Prediction",
+    "RegionsOfInterest",
+    "SmoothFit",
+    "SpatiotemporalFit",
+    "SpatiotemporalTest",
+    "TestFamily",
+    "UserError",
+    "__version__",
+    "classify",
+    "cross_validate_bspm",
+    "decide",
+    "detect_activation",
+    "fit_bspm",
+    "fit_st",
+    "load_bspm",
+    "moran",
+    "save_bspm",
+    "smooth",
+    "validate_networks",
 ]  # fmt: skip
 
 

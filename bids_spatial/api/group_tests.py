@@ -36,6 +36,7 @@ class SpatiotemporalTest(ImageResult):
         pooled-variance ``statistic`` and the ``region``. With a mask, also ``tfce`` and its
         family-wise ``p_tfce``, ``p_cluster``, and the numbers ``cluster`` and ``tfce_cluster``
         (0 for none). The p-values come from sign flips; z is the statistic on a normal scale.
+    p : the smallest family-wise p of any voxel; with a mask, that of TFCE
     regions : DataFrame
         A row for each region, by label: ``region``, ``voxels``, the same nine columns, and ``df``.
     clusters : DataFrame or None
@@ -83,6 +84,10 @@ class SpatiotemporalTest(ImageResult):
     alternative = Held[str]()
     regional_method = Held[str]()
     cluster_threshold = Held[float]()
+
+    @property
+    def p(self) -> float:
+        return float(self.voxels.get("p_tfce", self.voxels["p_fwe"]).min())
 
     @cached_property
     def regions(self) -> pd.DataFrame:
@@ -147,15 +152,9 @@ class SpatiotemporalTest(ImageResult):
         return pd.DataFrame(rows, columns=["cluster", "subject", "session", "value"])
 
     def _placed(self, table: pd.DataFrame | None, column: str) -> pd.DataFrame | None:
-        """Size, place and name the clusters that a ``column`` of the voxels numbers."""
-        if table is None or self._anatomy is None:
-            return table
-        numbers = self.voxels[column].to_numpy()
-        places = describe_clusters(numbers, self.voxels["z"].to_numpy(), self._anatomy.domain)
-        places = places.join(self._anatomy.name_clusters(numbers, places["element"]))
-        table = table.join(places.drop(columns=["cluster", "voxels"]), on="cluster")
-        peaks = self.voxels.iloc[table.pop("element")]
-        return table.assign(peak_p_fwe=peaks["p_fwe"].to_numpy(), region=peaks["region"].to_numpy())
+        if table is None:
+            return None
+        return placed_clusters(table, self.voxels[column].to_numpy(), self.voxels, self._anatomy)
 
     def _maps(self) -> Mapping[str, Any]:
         maps = {name: self.voxels.get(name) for name in (*_FIRST, *self.voxels)}
@@ -169,3 +168,16 @@ class SpatiotemporalTest(ImageResult):
         method = "TFCE" if "p_tfce" in self.voxels else "maximum"
         found = f"{self._passed.sum():,} at family-wise p <= {LEVEL} ({method})"
         return f"{len(self.subjects)} subjects, {found if len(self.null) else 'no permutations'}"
+
+
+def placed_clusters(
+    table: pd.DataFrame, numbers: np.ndarray, voxels: pd.DataFrame, anatomy: Anatomy | None
+) -> pd.DataFrame:
+    """Size, place and name clusters, from the (voxels,) ``numbers`` that the voxels have."""
+    if anatomy is None:
+        return table
+    places = describe_clusters(numbers, voxels["z"].to_numpy(), anatomy.domain)
+    places = places.join(anatomy.name_clusters(numbers, places["element"]))
+    table = table.join(places.drop(columns=["cluster", "voxels"]), on="cluster")
+    peaks = voxels.iloc[table.pop("element")]
+    return table.assign(peak_p_fwe=peaks["p_fwe"].to_numpy(), region=peaks["region"].to_numpy())

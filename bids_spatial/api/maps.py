@@ -68,7 +68,9 @@ class Maps:
         return replace(self, values=self.values[..., keep], masker=self.place.subset(keep))
 
 
-def observations(subjects: Sequence[Any], sessions: Sequence[Any], **columns: Any) -> pd.DataFrame:
+def observations(
+    subjects: Sequence[Any], sessions: Sequence[Any], /, **columns: Any
+) -> pd.DataFrame:
     """Make the `Maps.table` of some subjects and sessions, from (subjects, sessions) columns."""
     index = pd.MultiIndex.from_product([subjects, sessions], names=["subject", "session"])
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)

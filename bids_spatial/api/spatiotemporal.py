@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bids_spatial.api.families import TestFamily, run_tests
 from bids_spatial.api.group_tests import SpatiotemporalTest
 from bids_spatial.api.images import Images
 from bids_spatial.api.labels import anatomy_of, read_regions, with_names
@@ -15,6 +16,8 @@ from bids_spatial.api.masker import Masker
 from bids_spatial.api.ordering import joins_subjects
 from bids_spatial.api.public import public
 from bids_spatial.api.results import Held, ImageResult
+from bids_spatial.api.rois import RegionsOfInterest, read_roi
+from bids_spatial.design.choice import choose_tests
 from bids_spatial.design.hypotheses import Hypothesis, find_test, list_tests, no_such_test
 from bids_spatial.design.observations import named_columns, observe
 from bids_spatial.errors import BadDataError
@@ -48,7 +51,7 @@ class SpatiotemporalFit(ImageResult):
     _estimate: Fit
     _data: Maps
     _regions: Regions
-    _refit: Callable[[Maps, Regions], "SpatiotemporalFit"]
+    _refit: Callable[..., "SpatiotemporalFit"]
 
     groups = Held[tuple[Any, ...]]("sample.study.groups")
     estimator = Held[str]()
@@ -146,6 +149,65 @@ class SpatiotemporalFit(ImageResult):
         return SpatiotemporalTest(
             estimate, fit._data, fit._anatomy, _masker=fit._masker, _names=fit._names
         )
+
+    @public
+    def test_all(
+        self,
+        tests: Sequence[str] | None = None,
+        conjunctions: Mapping[str, Sequence[str]] | None = None,
+        **settings: Any,
+    ) -> TestFamily:
+        """Run the design's tests, and correct across them as the command does.
+
+        An omnibus test of a formula that finds something is followed by its pairwise comparisons.
+
+        Parameters
+        ----------
+        tests : the labels to run (default: those of `tests`)
+        conjunctions : for each new label, those of the tests that must all find an effect
+        settings : further arguments of `test`, such as ``n_permutations``
+
+        Returns
+        -------
+        `TestFamily`, whose ``table`` has each test's adjusted p.
+
+        References
+        ----------
+        Holm (1979); Nichols et al. (2005).
+
+        Examples
+        --------
+        >>> arms = {"arm": ["control", "patient"] * 5}
+        >>> st = bs.fit_st(maps, covariates=arms, formula="arm * session")
+        >>> family = st.test_all(n_permutations=99)
+        >>> family["armBySession"].to_image("p_tfce").to_filename("p.nii.gz")
+        """
+        names = [tests] if isinstance(tests, str) else tests
+        choice = choose_tests(self._offered, names, conjunctions or {})
+        return TestFamily.of(list(run_tests(choice, partial(self.test, **settings))))
+
+    @public
+    def roi(self, regions: Mapping[str, Any]) -> RegionsOfInterest:
+        """Choose regions of interest, of any size, to list their values and to test them.
+
+        Parameters
+        ----------
+        regions : for each name, a mask image, the name or label of a region of the atlas,
+            ``(x, y, z, radius)`` in mm, or (voxels,) booleans
+
+        Returns
+        -------
+        `RegionsOfInterest`
+
+        Examples
+        --------
+        >>> values = bs.fit_st(maps).roi({"centre": (0, 0, 0, 9)}).values
+        """
+        if not isinstance(regions, Mapping) or not regions:
+            raise BadDataError("regions must map names to regions, as in {'hand': 'hand.nii.gz'}.")
+        masks = {n: read_roi(n, own, self._masker, self._regions) for n, own in regions.items()}
+        columns = self._estimate.sample.study.columns
+        return RegionsOfInterest(masks, self._data, self._regions, columns, self._refit)
 
     @public
     def bootstrap(self, n_resamples: int = 200, seed: int = 0) -> pd.DataFrame:

@@ -67,11 +67,16 @@ class Hypothesis:
 
 
 def list_tests(
-    study: Observations, time_unit: str = "step", interactions: Sequence[str] = ()
+    study: Observations,
+    time_unit: str = "step",
+    interactions: Sequence[str] = (),
+    *,
+    timed: bool = False,
 ) -> dict[str, Hypothesis]:
     """Give every test on offer by its label, first those that are always run.
 
-    ``interactions`` are covariates whose effects are also compared between the groups.
+    ``interactions`` are covariates whose effects are also compared between the groups. A study
+    that is ``timed`` has a slope over time even if its two visits are evenly spaced.
     """
     for name in interactions:
         if name not in study.covariates or len(study.groups) < 2 or study.formula:
@@ -79,7 +84,11 @@ def list_tests(
                 f"--st-interactions {name} needs --group-column, and {name} among the "
                 "--covariates. In a formula, write the interaction with *."
             )
-    offered = _of_terms(study) if study.formula else _of_sums(study, time_unit, interactions)
+    offered = (
+        _of_terms(study)
+        if study.formula
+        else _of_sums(study, _of_sessions(study, time_unit, timed), interactions)
+    )
     tests: dict[str, Hypothesis] = {}
     for test in offered:
         while is_taken(test.label, tests):
@@ -188,9 +197,11 @@ def _single_levels(study: Observations) -> Iterator[Hypothesis]:
             yield Hypothesis(as_label(f"only {level}"), "term", words, term=term, when="asked")
 
 
-def _of_sums(study: Observations, time_unit: str, by_group: Sequence[str]) -> Iterator[Hypothesis]:
+def _of_sums(
+    study: Observations, within: Sequence[Hypothesis], by_group: Sequence[str]
+) -> Iterator[Hypothesis]:
     """Give the tests of the formula ``(group + covariates) * session``, under their short names."""
-    within, groups = _of_sessions(study, time_unit), study.groups
+    groups = study.groups
     yield from within
     for test in within if len(groups) > 1 and study.group not in study.adjust else ():
         label = {"mean": "group", "change": "interaction"}.get(test.label, f"{test.label}Group")
@@ -214,7 +225,7 @@ def _of_sums(study: Observations, time_unit: str, by_group: Sequence[str]) -> It
             yield replace(test, label=label, description=description, groups="differ")
 
 
-def _of_sessions(study: Observations, time_unit: str) -> list[Hypothesis]:
+def _of_sessions(study: Observations, time_unit: str, timed: bool) -> list[Hypothesis]:
     sessions, count = study.sessions, len(study.sessions)
     if count == 1:
         return [Hypothesis("mean", "mean", "Mean", (1.0,))]
@@ -226,7 +237,7 @@ def _of_sessions(study: Observations, time_unit: str) -> list[Hypothesis]:
     gaps = np.diff(study.times, axis=1)
     gaps = gaps[~np.isnan(gaps)]
     is_uneven = len(gaps) and gaps.std() > _UNEVEN * abs(gaps.mean())
-    if count > 2 or time_unit not in ("step", "year") or is_uneven:
+    if count > 2 or timed or is_uneven:
         tests.append(Hypothesis("trend", "trend", f"Slope for each {time_unit}", "trend"))
     if count > 2:
         description = f"Any difference among {', '.join(sessions)}"

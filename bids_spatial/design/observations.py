@@ -100,8 +100,7 @@ def observe(
     names, group_of = _as_groups(groups, subjects, "groups")
     group, columns = None, {}
     if groups is not None:
-        group = getattr(groups, "name", None) if written else None
-        group = group if group in requests else GROUP if written or GROUP not in given else "groups"
+        group = _group_name(groups, requests, is_written=written is not None)
         if written and group not in requests:
             raise BadDataError(f"There are groups, so the formula or adjust must name {group!r}.")
         orders[group] = list(map(str, names))
@@ -195,6 +194,14 @@ def named_columns(covariates: Any, first: int = 0) -> dict[str, Any]:
     table = np.atleast_1d(np.asarray(covariates, dtype=object))
     columns = [covariates] if table.ndim == 1 else np.moveaxis(table, -1, 0)
     return {f"x{index}": column for index, column in enumerate(columns, first)}
+
+
+def _group_name(groups: Any, others: Mapping[str, str], *, is_written: bool) -> str:
+    """In a formula, groups go by their own name or by ``group``. Otherwise it must be a new one."""
+    names = [name for name in (getattr(groups, "name", None), GROUP) if isinstance(name, str)]
+    return next(
+        (name for name in names if (name in others) == is_written), GROUP + "_" * (not is_written)
+    )
 
 
 def _given(

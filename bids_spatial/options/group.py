@@ -35,6 +35,19 @@ class GroupOptions(OptionGroup):
         metavar="NAME",
         common=True,
     )
+    formula: str | None = option(
+        None,
+        "the design, as in 'arm * session * contrast + C(site)'. Its names are columns of the "
+        "subjects' tables, or session, task and contrast. Each term is tested",
+        metavar="TEXT",
+        common=True,
+    )
+    factors_table: Path | None = option(
+        None, "table that gives each contrast its levels of further factors, for --formula"
+    )
+    adjust: tuple[str, ...] = option(
+        (), "columns to adjust every test for, without testing them", metavar="NAME", common=True
+    )
     block_column: str | None = option(
         None,
         "column of participants.tsv that names families or other blocks of related subjects",
@@ -82,16 +95,29 @@ class GroupOptions(OptionGroup):
 
     @property
     def columns(self) -> list[str]:
-        """Every column of the subjects' tables that is asked for."""
-        named = self.group_column, *self.covariates, self.block_column, self.time_column
+        """The columns of the subjects' tables that are asked for, beside those of a formula."""
+        named = (
+            self.group_column,
+            *self.covariates,
+            *self.adjust,
+            self.block_column,
+            self.time_column,
+        )
         return list(filter(None, named))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.time_column and self.repeated_measure != "session":
             raise UsageError("--time-column needs sessions as the --repeated-measure")
+        if self.factors_table and self.formula is None:
+            raise UsageError("--factors-table needs a --formula that names its columns")
+        if self.time_column and self.formula is not None:
+            raise UsageError(
+                f"Leave out --time-column, and name {self.time_column} in the --formula"
+            )
         columns = (*self.covariates, *filter(None, [self.group_column]))
         for flags, words in (
+            ("--adjust", self.adjust),
             ("--session-order", self.session_order),
             ("--covariates and --group-column", columns),
         ):

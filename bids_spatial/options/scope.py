@@ -162,7 +162,7 @@ GROUP: Mapping[str, tuple[Need, ...]] = {
     "mesh": (_SURFACE,),
     _OF_PET: (_PET,),
     "repeated_measure session_order group_input group_fwhm": (_MAPS,),
-    "group_column covariates": (_analysis("st", "bspm"),),
+    "group_column covariates adjust": (_analysis("st", "bspm"),),
     "block_column time_column group_coverage": (_ST,),
     "st_estimator st_test st_interactions st_alternative st_permutations": (_ST,),
     "st_resampling st_cluster_p st_prior_df st_bootstrap": (_ST,),

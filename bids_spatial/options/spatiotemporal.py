@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from math import isfinite
+from pathlib import PurePath
+from typing import Any
 
 from bids_spatial.entities import as_label
 from bids_spatial.errors import UsageError
@@ -32,6 +34,23 @@ class SpatiotemporalOptions(OptionGroup):
 
     st_estimator: str = option(
         "reml", "how the covariance is estimated; the paper uses ml", choices=("reml", "ml")
+    )
+    tests: tuple[str, ...] = option(
+        (),
+        "the tests to run, by the labels that --dry-run lists (default: all of the design)",
+        metavar="LABEL",
+        common=True,
+    )
+    conjunction: tuple[str, ...] = option(
+        (),
+        "a further test of where each of several tests finds an effect",
+        metavar="NAME=LABEL,LABEL",
+    )
+    roi: tuple[str, ...] = option(
+        (),
+        "regions of interest, each a mask image, a region of the atlas, or x,y,z,radius in mm",
+        metavar="NAME=SPEC",
+        common=True,
     )
     st_test: tuple[str, ...] = option(
         (),
@@ -68,3 +87,32 @@ class SpatiotemporalOptions(OptionGroup):
         super().__post_init__()
         for text in self.st_test:
             parse_test(text)
+        _ = self.conjunctions, self.rois
+
+    @property
+    def conjunctions(self) -> dict[str, list[str]]:
+        """The labels that each conjunction joins."""
+        named = _named("--conjunction", self.conjunction, "both=change,interaction")
+        return {name: [word.strip() for word in text.split(",")] for name, text in named.items()}
+
+    @property
+    def rois(self) -> dict[str, str]:
+        """Each region of interest as it was written, by its name."""
+        return _named("--roi", self.roi, "hand=-38,-22,56,8")
+
+    def settings(self) -> dict[str, Any]:
+        """Give the values for a sidecar, with images by their names."""
+        rois = [f"{name}={PurePath(text).name}" for name, text in self.rois.items()]
+        return super().settings() | {"roi": rois}
+
+
+def _named(flag: str, words: tuple[str, ...], example: str) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for word in words:
+        name, _, text = map(str.strip, word.partition("="))
+        if not (name and text) or name in named:
+            raise UsageError(
+                f"{flag} {word!r} needs a name of its own and a value, as in {example}"
+            )
+        named[name] = text
+    return named

@@ -1,4 +1,4 @@
-"""Read the run-level node of a BIDS Stats Model, and name whatever in it is not supported."""
+"""Read a BIDS Stats Model, and name whatever in it is not supported."""
 
 import hashlib
 import json
@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
+from graphlib import TopologicalSorter
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bids_spatial.dataset.first_level.contrasts import Contrast, FContrast
+from bids_spatial.dataset.first_level.model_drafts import from_draft
 from bids_spatial.dataset.first_level.transformations import NAMES, as_list, matches, parse_query
 from bids_spatial.dataset.io.tables import read_json
 from bids_spatial.dataset.layout.filters import Filter, entity_filter
@@ -33,7 +36,11 @@ _RESPONSES = {
     "doublegamma": "spm",
     "finiteimpulseresponse": "fir",
 }
-_INTERCEPT = (1, "1", "intercept")
+INTERCEPT = "intercept"
+_INTERCEPT = (1, "1", INTERCEPT, "Intercept")
+_LEVELS = {"session": ["subject", "session"], "subject": ["subject"], "dataset": []}
+
+Model = TypeVar("Model")
 
 
 @dataclass(frozen=True)
@@ -65,11 +72,50 @@ class StatsModel:
     mask: Filter
 
 
+@dataclass(frozen=True)
+class Node:
+    """A Session, Subject or Dataset node. Its other fields are as those of a `StatsModel`.
+
+    Attributes
+    ----------
+    sources : the name of each node that feeds it, with the filter of that edge
+    columns : with `INTERCEPT`, if ``X`` has it
+    """
+
+    name: str
+    level: str
+    sources: tuple[tuple[str, Mapping[str, Any]], ...]
+    group_by: tuple[str, ...]
+    instructions: tuple[Mapping[str, Any], ...]
+    columns: tuple[str, ...]
+    formula: str | None
+    contrasts: tuple[Contrast | FContrast, ...]
+    dummies: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class HigherModel:
+    """The nodes above the run, each after those that feed it."""
+
+    path: Path
+    selects: Filter
+    nodes: tuple[Node, ...]
+
+
 def read_stats_model(path: Path) -> StatsModel:
-    """Read a model. All that would change the design and is not supported is listed at once."""
+    """Read the Run node. All that would change the design and is unsupported is listed at once."""
+    return _read(path, _interpret)
+
+
+def read_higher_model(path: Path) -> HigherModel:
+    """Read the nodes that the group level follows."""
+    return _read(path, _higher)
+
+
+def _read(path: Path, interpret: Callable[[Path, Mapping[str, Any]], Model]) -> Model:
     content = read_json(path)
     try:
-        return _interpret(path, content)
+        return interpret(path, content if "Nodes" in content else from_draft(content))
     except BadDataError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
@@ -82,18 +128,11 @@ def read_stats_model(path: Path) -> StatsModel:
 
 
 def _interpret(path: Path, content: Mapping[str, Any]) -> StatsModel:
-    if "Steps" in content and "Nodes" not in content:
-        raise ValueError("it has Steps, as drafts before 1.0 did, in place of Nodes")
     nodes = [node for node in content["Nodes"] if node["Level"].lower() == "run"]
     if len(nodes) != 1:
         raise BadDataError(f"{path} has {len(nodes)} nodes of level Run. Give it exactly one.")
     node, model = nodes[0], nodes[0]["Model"]
-    notes = [
-        f"{path.name}: the node {other.get('Name', other['Level'])!r} is not supported, and is "
-        "passed over. Runs combine by fixed effects, and the group level has its own options."
-        for other in content["Nodes"]
-        if other is not node
-    ]
+    notes = []
     if "Software" in model:
         notes.append(f"{path.name}: Model.Software is meant for other programs, and is not used.")
     if not set(_INTERCEPT) & set(model["X"]):
@@ -140,6 +179,58 @@ def _mask(entities: Mapping[str, Any]) -> Filter:
     wanted = {key: tuple(map(str, as_list(given))) for key, given in entities.items()}
     is_usual = wanted.items() <= {"desc": ("brain",), "suffix": ("mask",)}.items()
     return {} if is_usual else wanted
+
+
+def _higher(path: Path, content: Mapping[str, Any]) -> HigherModel:
+    given = {str(node.get("Name", f"node{n}")): node for n, node in enumerate(content["Nodes"], 1)}
+    chain = [{"Source": a, "Destination": b} for a, b in pairwise(given)]
+    sources: dict[str, list[tuple[str, Mapping[str, Any]]]] = {name: [] for name in given}
+    edges: list[Any] = content.get("Edges") or chain
+    for edge in edges:
+        if unknown := {edge["Source"], edge["Destination"]} - given.keys():
+            raise ValueError(f"an edge names {min(unknown)!r}, which is no node")
+        sources[edge["Destination"]].append((edge["Source"], dict(edge.get("Filter", {}))))
+    graph = {name: [source for source, _ in own] for name, own in sources.items()}
+    nodes = []
+    for name in TopologicalSorter(graph).static_order():
+        node, level = given[name], given[name]["Level"].lower()
+        if level == "run":
+            continue
+        if level not in _LEVELS or any(given[s]["Level"].lower() == "dataset" for s in graph[name]):
+            raise ValueError(
+                f"the node {name!r} has an unknown Level, or follows a Dataset node"
+            )
+        nodes.append(_node(path, name, node, tuple(sources[name]) or (("", {}),)))
+    selects = entity_filter(content.get("Input", {}), f"{path}, Input")
+    return HigherModel(path, selects, tuple(nodes))
+
+
+def _node(path: Path, name: str, node: Mapping[str, Any], sources: Any) -> Node:
+    def column(word: Any) -> str:
+        return INTERCEPT if word in _INTERCEPT else str(word)
+
+    model, level = dict(node.get("Model", {})), node["Level"].lower()
+    formula, kind = model.pop("Formula", None), model.pop("Type", "glm")
+    steps = [_normalised(s) for s in node.get("Transformations", {}).get("Instructions", [])]
+    unsupported = _unsupported({**node, "Model": model}, steps)
+    unsupported += [f"Model.Type {kind}"] * (kind.lower() not in ("glm", "meta"))
+    if unsupported:
+        raise BadDataError(
+            f"{path}: the node {name!r} uses what is not supported: {'; '.join(unsupported)}. "
+            "Take these out."
+        )
+    dummies = node.get("DummyContrasts", {"Contrasts": []})
+    return Node(
+        name,
+        level,
+        sources,
+        tuple(node.get("GroupBy", [*_LEVELS[level], "contrast"])),
+        tuple(steps),
+        tuple(map(column, model.get("X", ()))),
+        formula,
+        tuple(_contrasts(node, column)),
+        tuple(map(column, dummies.get("Contrasts", dummies.get("Conditions", ["*"])))),
+    )
 
 
 def _unsupported(node: Mapping[str, Any], instructions: list[dict[str, Any]]) -> list[str]:

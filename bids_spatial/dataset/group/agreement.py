@@ -33,6 +33,7 @@ class GroupMap(SourceFile):
     origin : ``glm``, ``imported`` or ``pet``
     settings : those of the participant level, on which all subjects must agree
     beside : a run's variance and z maps, which weight it against the scan's other runs
+    term : where it is one term of a sum of contrasts, its own contrast and its weight
     is_written : whether the participant level wrote it
     """
 
@@ -41,6 +42,7 @@ class GroupMap(SourceFile):
     settings: Mapping[str, Any] = field(default_factory=dict)
     beside: tuple[SourceFile, ...] = ()
     is_written: bool = False
+    term: tuple[str, float] | None = None
 
 
 def is_weighted(runs: Sequence[GroupMap]) -> bool:

@@ -1,13 +1,14 @@
-"""Sort subjects' maps into the sets that are analysed together."""
+"""Lay out one set of maps as subjects by cells, and check all that can be without reading them."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from bids_spatial.dataset.first_level.contrasts import request_label
 from bids_spatial.dataset.first_level.statmaps import is_statistic
 from bids_spatial.dataset.group.agreement import (
-    OF_SPACE,
     GroupMap,
     common_grid,
     in_one_space,
@@ -16,17 +17,18 @@ from bids_spatial.dataset.group.agreement import (
     repeated_maps,
     visit_of,
 )
-from bids_spatial.dataset.group.design import GroupDesign, build_design, design_problems
+from bids_spatial.dataset.group.design import GroupDesign, build_design
+from bids_spatial.dataset.group.factors import ENTITIES
+from bids_spatial.dataset.group.model_nodes import scan_of
 from bids_spatial.dataset.group.participants import Records, Visit
 from bids_spatial.dataset.group.sessions import order_sessions
+from bids_spatial.dataset.group.sorting import POOLED, MapSet, variant
 from bids_spatial.dataset.io.files import group_by, group_files
-from bids_spatial.entities import Entities, format_entities, natural_key, some, without
+from bids_spatial.design.coding import levels_of
+from bids_spatial.entities import Entities, natural_key, some, without
 from bids_spatial.errors import BadDataError, UserError, warn
 from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.options import Options
-
-_MIN_SUBJECTS = 3  # for a few extra acquisitions to make a study of their own
-_POOLED = ("sub", "ses", "run", "stat", "desc", "datatype")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,8 @@ class Cohort:
 
     Attributes
     ----------
-    files : by subject and level of the repeated factor; several where runs are to be averaged
-    order : what the order of the levels rests on
+    files : by subject and cell; several where runs are to be averaged, or terms added up
+    order : what the order of the sessions, or of the levels that take their place, rests on
     """
 
     entities: Entities
@@ -47,94 +49,137 @@ class Cohort:
     origin: str
 
 
-def sort_maps(files: Sequence[GroupMap], options: Options) -> list[list[GroupMap]]:
-    """Gather the maps of each task and contrast, or of each session if contrasts are compared."""
-    by_contrast = options.group.repeated_measure == "contrast"
-    apart = ("task", "trc", "datatype", "ses" if by_contrast else "contrast")
-    sets = []
-    for alike in group_by(files, *apart):
-        sets += _by_acquisition(alike)
-    return sets
+@dataclass(frozen=True)
+class _Cells:
+    """The levels of each factor within subjects, and any numbers that stand for sessions."""
 
+    levels: Mapping[str, Sequence[str]]
+    numbers: Mapping[Visit, str]
 
-def _by_acquisition(files: list[GroupMap]) -> list[list[GroupMap]]:
-    """Pool acquisitions that differ between scans, and part those that most scans have together."""
-    scans = [group_files(scan, _variant) for scan in group_by(files, "sub", "ses", "contrast")]
-    doubled = [scan for scan in scans if len(scan) > 1]
-    if doubled and 2 * len(doubled) >= len(scans):
-        sets, sessions = group_files(files, _variant), len(group_by(files, "ses"))
-        if short := [_variant(own[0]) for own in sets if len(group_by(own, "ses")) < sessions]:
-            warn(
-                f"Most scans come in several acquisitions, which are analysed apart, so some "
-                f"lack sessions: {some(short)}. To compare sessions across acquisitions, keep one "
-                "for each with --bids-filter-file."
-            )
-        return sets
-    counts = Counter((own[0].entities.get("ses"), _variant(own[0])) for s in scans for own in s)
-    for scan in doubled:
-        scan.sort(key=lambda own: -counts[own[0].entities.get("ses"), _variant(own[0])])
-    main = [file for scan in scans for file in scan[0]]
-    sets = [main]
-    for extra in group_files((f for scan in doubled for own in scan[1:] for f in own), _variant):
-        if len(group_by(extra, "sub")) >= _MIN_SUBJECTS and len(group_files(main, _variant)) == 1:
-            sets.append(extra)
-        else:
-            warn(
-                "Left out, since the scan is also there in the usual acquisition: "
-                f"{some(file.path.name for file in extra)}. --bids-filter-file can choose it."
-            )
-    return sets
+    def of(self, file: GroupMap) -> dict[str, str]:
+        own = {name: file.entities.get(ENTITIES[name], "") for name in self.levels}
+        return own | ({"session": self.numbers[visit_of(file)]} if self.numbers else {})
+
+    def key(self, file: GroupMap) -> Visit:
+        """Give the subject, and the label of the cell."""
+        own = self.of(file)
+        named = [own[name] for name in own if len(self.levels[name]) > 1 or len(own) == 1]
+        return file.entities["sub"], "_".join(named)
+
+    def rank(self, file: GroupMap) -> list[int]:
+        return [self.levels[name].index(level) for name, level in self.of(file).items()]
 
 
 def plan_cohort(
-    files: Sequence[GroupMap], records: Records, options: Options, *, keep_session: bool
+    given: MapSet, records: Records, options: Options, *, keep_session: bool
 ) -> tuple[Cohort | None, list[UserError]]:
     """Check all that names, sidecars, tables and headers can show of one set of maps."""
-    by_contrast = options.group.repeated_measure == "contrast"
-    factor = "contrast" if by_contrast else "ses"
-    files, z_only = _one_statistic(files, factor)
-    files, problems = in_one_space(files)
-    maps = {_key(runs[0], factor): runs for runs in group_by(files, "sub", factor)}
-    try:
-        if not (by_contrast or options.group.session_order) and _has_own_labels(maps):
-            maps = _by_visit_number(maps, records)
-            levels, order = tuple(sorted({v for _, v in maps}, key=natural_key)), "visit number"
-        else:
-            levels, order = _order_levels(maps, records, options)
-    except UserError as problem:
-        levels, order = tuple(dict.fromkeys(level for _, level in maps)), ""
-        problems.append(problem)
+    effects = [file for file in given.files if not is_statistic(file)] or list(given.files)
+    files, problems = in_one_space(effects)
+    cells, order = _cells(given, records, options, problems)
+    maps = {cells.key(runs[0]): runs for runs in group_files(files, cells.key)}
+    first = {cells.key(file)[1]: file for file in sorted(files, key=cells.rank)}
     visits = {key: visit_of(runs[0]) for key, runs in maps.items()}
-    design, faults = build_design(visits, levels, records, options.group)
+    column = {test.group_column for test in given.tests} - {None}
+    asked = replace(options.group, group_column=column.pop()) if len(column) == 1 else options.group
+    design, faults = build_design(visits, list(first), records, asked, given.factors)
     problems += faults
     if design:
         reason = "there is only a z map, in other units than the others' effects"
-        design = replace(design, excluded={**design.excluded, **dict.fromkeys(z_only, reason)})
+        z_only = sorted({*map(cells.key, given.files)} - {*map(cells.key, effects)})
+        first = {label: first[label] for label in design.sessions}
+        design = replace(
+            design,
+            excluded={**design.excluded, **dict.fromkeys(z_only, reason)},
+            factors=_factors(first, cells, given),
+            tests=given.tests,
+            scans={(key[0], scan_of(runs[0])): key[1] for key, runs in maps.items()},
+        )
         maps = {key: maps[key] for key in design.cells}
-        if not options.prediction.bspm_model:
-            problems += design_problems(design, options.group)
+        problems += design.problems() if not options.prediction.bspm_model else []
     files = [file for runs in maps.values() for file in runs]
     grid, faults = common_grid(files)
-    problems += [*faults, *repeated_maps(maps.values()), *mixed_settings(files)]
-    problems += pet_problems([runs for runs in maps.values() if runs[0].origin == "pet"], options)
+    problems += [*faults, *_disagreements(maps.values(), options)]
     if problems or design is None or grid is None:
         return None, problems
     _warn_of_assumptions(files)
-    entities = _shared_entities(files, by_contrast)
-    if by_contrast and keep_session and "ses" in files[0].entities:
+    entities = _shared_entities(files, given)
+    if "session" not in cells.levels and keep_session and "ses" in files[0].entities:
         entities["ses"] = files[0].entities["ses"]
     return Cohort(entities, maps, grid, design, order, files[0].origin), []
 
 
-def _key(file: GroupMap, factor: str) -> Visit:
-    return file.entities["sub"], file.entities.get(factor, "")
+def contrast_names(options: Options, existing: Collection[str]) -> tuple[str, ...]:
+    """Give the file labels of the contrasts that ``--contrast`` names."""
+    return tuple(request_label(text, existing) for text in options.first_level.contrast)
 
 
-def _one_statistic(files: Sequence[GroupMap], factor: str) -> tuple[list[GroupMap], list[Visit]]:
-    """Keep the effects, or else the z maps, and say which maps there are only as z."""
-    kept = [file for file in files if not is_statistic(file)] or list(files)
-    covered = {_key(file, factor) for file in kept}
-    return kept, sorted({_key(file, factor) for file in files} - covered)
+def _cells(
+    given: MapSet, records: Records, options: Options, problems: list[UserError]
+) -> tuple[_Cells, str]:
+    """Put each factor's levels in order, and say what the first one's order rests on."""
+    files, named = given.files, options.group.session_order
+    by_contrast = options.group.repeated_measure == "contrast"
+    levels, numbers, bases = {}, dict[Visit, str](), []
+    for name in given.factors.across:
+        own = sorted({file.entities.get(ENTITIES[name], "") for file in files}, key=natural_key)
+        wanted, basis = options.selection.task_id, "--task-id"
+        if name == "contrast":
+            wanted, basis = contrast_names(options, own), "--contrast"
+            wanted, basis = (named, "--session-order") if by_contrast and named else (wanted, basis)
+        if name != "session":
+            own.sort(key=lambda level: [*wanted, level].index(level))
+            levels[name] = own
+            bases.append(basis if wanted else "their names")
+            continue
+        visits = {visit_of(file) for file in files}
+        try:
+            own, numbers, basis = _sessions(visits, records, () if by_contrast else named)
+        except UserError as problem:
+            basis = "their names"
+            problems += [] if given.tests else [problem]  # a model names the sessions that it means
+        levels[name] = own
+        bases.append(basis)
+    return _Cells(levels, numbers), bases[0]
+
+
+def _sessions(
+    visits: Collection[Visit], records: Records, named: Sequence[str]
+) -> tuple[list[str], dict[Visit, str], str]:
+    if not named and _has_own_labels(visits):
+        numbers = _visit_numbers(visits, records)
+        return sorted(set(numbers.values()), key=natural_key), numbers, "visit number"
+    labels = {label for _, label in visits}
+    if "" in labels and len(labels) > 1:
+        raise BadDataError(
+            f"Some maps of {some(f'sub-{sub}' for sub, label in visits if not label)} name no "
+            f"session, and the others name {some(labels - {''})}. Give every map its session."
+        )
+    order, basis = order_sessions(visits, records, named)
+    return list(order), {}, basis
+
+
+def _factors(first: Mapping[str, GroupMap], cells: _Cells, given: MapSet) -> pd.DataFrame:
+    """Give each cell its levels, from one of its maps."""
+    rows = [cells.of(f) | (given.factors.levels(f.entities) or {}) for f in first.values()]
+    table = pd.DataFrame(rows, list(first))
+    orders = {name: cells.levels.get(name) or levels_of(table[name]) for name in table}
+    return table.astype({name: pd.CategoricalDtype(order) for name, order in orders.items()})
+
+
+def _disagreements(maps: Collection[Sequence[GroupMap]], options: Options) -> list[UserError]:
+    """Compare the files as they are, each term of a sum under its own contrast."""
+    scans = [
+        [replace(f, entities={**f.entities, "contrast": f.term[0]}) if f.term else f for f in own]
+        for runs in maps
+        for own in group_files(runs, lambda file: file.term)
+    ]
+    tasks = group_by((file for runs in scans for file in runs), "task")
+    return [
+        *repeated_maps(scans),
+        *(problem for files in tasks for problem in mixed_settings(files)),
+        *pet_problems([runs for runs in scans if runs[0].origin == "pet"], options),
+    ]
 
 
 def _has_own_labels(visits: Collection[Visit]) -> bool:
@@ -143,22 +188,16 @@ def _has_own_labels(visits: Collection[Visit]) -> bool:
     return "" not in labels and len(labels) > max(len(visits) / 2, 2 * max(per_subject.values()))
 
 
-def _by_visit_number(
-    maps: Mapping[Visit, list[GroupMap]], records: Records
-) -> dict[Visit, list[GroupMap]]:
-    numbered: dict[Visit, list[GroupMap]] = {}
-    for subject in dict.fromkeys(subject for subject, _ in maps):
-        order, _ = order_sessions([visit for visit in maps if visit[0] == subject], records, ())
-        numbered |= {(subject, f"visit{n}"): maps[subject, ses] for n, ses in enumerate(order, 1)}
+def _visit_numbers(visits: Collection[Visit], records: Records) -> dict[Visit, str]:
+    numbers: dict[Visit, str] = {}
+    for subject in sorted({subject for subject, _ in visits}):
+        order, _ = order_sessions([visit for visit in visits if visit[0] == subject], records, ())
+        numbers |= {(subject, session): f"visit{n}" for n, session in enumerate(order, 1)}
     warn(
-        f"Subjects have session labels of their own ({some((ses for _, ses in maps), 4)}), so each "
+        f"Subjects have session labels of their own ({some((s for _, s in visits), 4)}), so each "
         "one's sessions are numbered in order, as visit1 and so on. A missed visit goes unnoticed."
     )
-    return numbered
-
-
-def _variant(file: GroupMap) -> str:
-    return format_entities(without(file.entities, *_POOLED, *OF_SPACE, "contrast", "dir"))
+    return numbers
 
 
 def _warn_of_assumptions(files: Sequence[GroupMap]) -> None:
@@ -168,31 +207,9 @@ def _warn_of_assumptions(files: Sequence[GroupMap]) -> None:
         warn("The maps name no space. They are taken to be in register.")
 
 
-def _shared_entities(files: Sequence[GroupMap], by_contrast: bool) -> dict[str, str]:
-    if len(variants := {_variant(file) for file in files}) > 1:
+def _shared_entities(files: Sequence[GroupMap], given: MapSet) -> dict[str, str]:
+    if len(variants := {variant(file) for file in files}) > 1:
         warn(f"Maps of different acquisitions are analysed together: {some(variants)}.")
-    first = without(files[0].entities, *_POOLED, *(["contrast"] if by_contrast else []))
-    return {k: v for k, v in first.items() if all(file.entities.get(k) == v for file in files)}
-
-
-def _order_levels(
-    keys: Collection[Visit], records: Records, options: Options
-) -> tuple[tuple[str, ...], str]:
-    levels = sorted({level for _, level in keys}, key=natural_key)
-    if options.group.repeated_measure == "session":
-        if "" in levels and len(levels) > 1:
-            raise BadDataError(
-                f"Some maps of {some(f'sub-{sub}' for sub, level in keys if not level)} name no "
-                f"session, and the others name {some(levels[1:])}. Give every map its session."
-            )
-        return order_sessions(keys, records, options.group.session_order)
-    named = options.group.session_order or contrast_names(options, levels)
-    if not named:
-        return tuple(levels), "their names"
-    basis = "--session-order" if options.group.session_order else "--contrast"
-    return tuple(name for name in named if name in levels), basis
-
-
-def contrast_names(options: Options, existing: Collection[str]) -> tuple[str, ...]:
-    """Give the file labels of the contrasts that ``--contrast`` names."""
-    return tuple(request_label(text, existing) for text in options.first_level.contrast)
+    first = without(files[0].entities, *POOLED, *map(ENTITIES.__getitem__, given.factors.across))
+    shared = {k: v for k, v in first.items() if all(file.entities.get(k) == v for file in files)}
+    return shared | ({"contrast": given.tests[0].contrast} if given.tests else {})

@@ -1,16 +1,21 @@
 """Who enters a group analysis, with which group and covariates, and whether that can be fitted."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bids_spatial.columns import Column
+from bids_spatial.dataset.group.factors import Factors
+from bids_spatial.dataset.group.model_nodes import ModelTest, Scan
 from bids_spatial.dataset.group.participants import Records, Visit
 from bids_spatial.dataset.group.sessions import acquisition_time
-from bids_spatial.entities import natural_key, some
+from bids_spatial.design.hypotheses import Hypothesis, Regression, is_taken
+from bids_spatial.design.observations import GROUP, Observations, check_design, observe
+from bids_spatial.entities import as_label, column_name, natural_key, some
 from bids_spatial.errors import BadDataError, UserError, warn
 from bids_spatial.options.group import GroupOptions
 
@@ -23,13 +28,16 @@ class GroupDesign:
 
     Attributes
     ----------
-    sessions : levels of the repeated factor, in order; ``("",)`` where the data have no sessions
+    sessions : labels of the cells, in order; ``("",)`` where the data have no sessions
     present : (subjects, sessions) bool, which maps exist
     groups : (subjects,) text labels, or None
     covariates : (subjects, sessions) values of each covariate, float or else categorical text
     excluded : why each other map was left out
     blocks : (subjects,) labels of related subjects, with None for the unrelated; or None
     times : (subjects, sessions) of the visits, NaN where unknown; or None
+    factors : a row for each cell, with its level of each factor within subjects
+    tests, scans : those of a Stats Model, and the cell of each subject's maps that they name
+    readings : how each column was read, in words
     """
 
     subjects: tuple[str, ...]
@@ -40,6 +48,30 @@ class GroupDesign:
     excluded: Mapping[Visit, str]
     blocks: np.ndarray | None = None
     times: np.ndarray | None = None
+    group_column: str = GROUP
+    formula: str | None = None
+    adjust: tuple[str, ...] = ()
+    factors: pd.DataFrame | None = None
+    tests: Sequence[ModelTest] = ()
+    scans: Mapping[tuple[str, Scan], str] = field(default_factory=dict)
+    readings: tuple[str, ...] = ()
+
+    @property
+    def within(self) -> list[str]:
+        """The factors whose levels differ between the cells."""
+        table = pd.DataFrame() if self.factors is None else self.factors
+        return [str(name) for name, levels in table.items() if levels.nunique() > 1]
+
+    @property
+    def cell_noun(self) -> str:
+        """What each of the ``sessions`` is."""
+        names = self.within or ["session" if self.factors is None else str(self.factors.columns[0])]
+        return names[0] if len(names) == 1 else "cell"
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The design as the model will see it."""
+        return observe(self.present, self.sessions, **self.arguments())
 
     @property
     def group_of(self) -> list[str | None]:
@@ -68,24 +100,74 @@ class GroupDesign:
 
     def arguments(self) -> dict[str, Any]:
         """Give the design as `bids_spatial.fit_st` takes it."""
-        labels = {"groups": self.groups, "blocks": self.blocks}
+        groups, blocks = self.groups, self.blocks
         return {
-            **{key: Column(key, "label", own) for key, own in labels.items() if own is not None},
+            "groups": None if groups is None else Column(self.group_column, "label", groups),
+            "blocks": None if blocks is None else Column("blocks", "label", blocks),
             "covariates": {name: self.column(name) for name in self.covariates},
             "times": self.times,
+            "formula": self.formula,
+            "factors": self.factors if self.formula else None,
+            "adjust": self.adjust,
         }
+
+    def problems(self) -> list[UserError]:
+        """Say why the design cannot be fitted, if it has columns and cannot."""
+        try:
+            if self.formula or self.observations.columns:
+                check_design(self.observations)
+        except UserError as problem:
+            return [problem]
+        return []
+
+    def hypotheses(self) -> dict[str, Hypothesis]:
+        """Give the tests of a Stats Model by label. Nodes that share one are told apart by name."""
+        hypotheses: dict[str, Hypothesis] = {}
+        for test in self.tests:
+            label = test.label
+            while not label or is_taken(label, hypotheses):
+                label = as_label(f"{label} {test.node}") if as_label(test.node) else f"{label}2"
+            hypotheses[label] = Hypothesis(
+                label, "model", test.description, regression=self._regression(test)
+            )
+        return hypotheses
+
+    def _regression(self, test: ModelTest) -> Regression:
+        """Find the maps of each row. The groups that a contrast names get their own variances."""
+        rows, weights, cells = [], [], self.cells
+        for row, (subject, own) in enumerate(zip(test.subjects, test.weights, strict=True)):
+            places = [cells.get((subject, self.scans.get((subject, scan), "?"))) for scan in own]
+            if found := [place for place in places if place and all(places)]:
+                rows.append((row, found[0][0]))
+                weights.append(
+                    np.bincount([j for _, j in found], [*own.values()], len(self.sessions))
+                )
+        kept, subjects = np.array(rows, int).reshape(-1, 2).T
+        matrix = test.matrix[kept]
+        named = pd.DataFrame(matrix[:, test.contrasts.any(axis=0)])
+        is_group = (named.nunique() == 2) & (named.groupby(subjects).nunique().max() == 1)
+        groups = np.unique(named.loc[:, is_group].assign(all=0), axis=0, return_inverse=True)[1]
+        return Regression(subjects, groups.ravel(), np.array(weights), matrix, test.contrasts)
 
 
 def build_design(
-    visits: Mapping[Visit, Visit], sessions: Sequence[str], records: Records, options: GroupOptions
+    visits: Mapping[Visit, Visit],
+    sessions: Sequence[str],
+    records: Records,
+    options: GroupOptions,
+    factors: Factors,
 ) -> tuple[GroupDesign | None, list[UserError]]:
     """Join maps to their rows, and leave out those with a missing value.
 
-    ``visits`` leads from each subject and level of the repeated factor to the visit of that map.
+    ``visits`` leads from each subject and cell to the visit of that map.
     """
-    columns, problems = _read_columns(visits, records, options)
+    read, problems = _read_columns(visits, records, options.group_column, factors.columns)
     if problems:
         return None, problems
+    columns = {
+        own.name: dict(zip(visits, (None if pd.isna(x) else x for x in own.values), strict=True))
+        for own in read
+    }
     excluded = {}
     for key, visit in visits.items():
         lacking = [name for name, values in columns.items() if values[key] is None]
@@ -103,7 +185,7 @@ def build_design(
     arrays = {name: _arrange(values, subjects, levels) for name, values in columns.items()}
     groups = None
     if options.group_column:
-        groups, problems = _one_each(arrays.pop(options.group_column), subjects, options)
+        groups, problems = _one_each(arrays.pop(read[0].name), subjects, options)
     used = {key: visit for key, visit in visits.items() if key in kept}
     blocks = times = None
     try:
@@ -112,7 +194,14 @@ def build_design(
             times = np.array([[known.get((s, level)) for level in levels] for s in subjects], float)
     except UserError as problem:
         problems.append(problem)
-    return GroupDesign(subjects, levels, present, groups, arrays, excluded, blocks, times), problems
+    design = GroupDesign(
+        *(subjects, levels, present, groups, arrays, excluded, blocks, times),
+        group_column=column_name(options.group_column or GROUP),
+        formula=factors.formula,
+        adjust=tuple(map(column_name, options.adjust)),
+        readings=tuple(str(own) for own in read if own.name in arrays),
+    )
+    return design, problems
 
 
 def _blocks(
@@ -128,7 +217,6 @@ def _blocks(
                 f"sub-{subject} is in the blocks {own[subject]} and {label} of {column}. "
                 "Give each subject one block."
             )
-    _warn_of_near_twins(column, own.values())
     if alone := [f"sub-{subject}" for subject in subjects if subject not in own]:
         warn(f"{column} is n/a for {some(alone)}, taken to be related to nobody.")
     if len(set(own.values())) + len(alone) < 2:
@@ -192,66 +280,18 @@ def _years(visits: Mapping[Visit, Visit], records: Records) -> dict[Visit, Any]:
     }
 
 
-def design_problems(design: GroupDesign, options: GroupOptions) -> list[UserError]:
-    """Name the columns that cannot be estimated, and the groups that are too small."""
-    rows = np.nonzero(design.present)
-    columns = {name: values[rows] for name, values in design.covariates.items()}
-    faults = []
-    if design.groups is not None:
-        columns = {str(options.group_column): design.groups[rows[0]], **columns}
-        lone = [name for name, count in Counter(design.groups.tolist()).items() if count < 2]
-        if lone:
-            faults.append(
-                f"The group {', '.join(lone[:5])} of {options.group_column} has 1 subject, and "
-                "needs at least 2. Merge or leave out such groups; a quantity is a covariate."
-            )
-    matrix, names = np.ones((len(rows[0]), 1)), list[str]()
-    for name, values in columns.items():
-        if len(np.unique(values)) == 1:
-            faults.append(
-                f"The column {name} is constant ({values[0]}) among the {len(design.subjects)} "
-                "subjects analysed. Leave it out."
-            )
-            continue
-        wider = np.column_stack([matrix, _regressors(values)])
-        if wider.shape[1] >= len(design.subjects):
-            faults.append(
-                f"Too few subjects: with {name} the design has {wider.shape[1]} columns, for "
-                f"{len(design.subjects)} subjects. It needs at least {wider.shape[1] + 1}."
-            )
-        elif np.linalg.matrix_rank(wider, rtol=1e-6) < wider.shape[1]:
-            faults.append(
-                f"The design is rank-deficient: the column {name} follows from "
-                f"{', '.join(names)}. Leave one of them out."
-            )
-        else:
-            matrix, names = wider, [*names, name]
-    return [BadDataError(fault) for fault in faults]
-
-
 def _read_columns(
-    visits: Mapping[Visit, Visit], records: Records, options: GroupOptions
-) -> tuple[dict[str, dict[Visit, Any]], list[UserError]]:
-    columns, problems = {}, []
-    for name in filter(None, (options.group_column, *options.covariates)):
-        read = records.labels if name == options.group_column else records.values
+    visits: Mapping[Visit, Visit], records: Records, group: str | None, covariates: Sequence[str]
+) -> tuple[list[Column], list[UserError]]:
+    columns, problems = [], []
+    for name in filter(None, (group, *covariates)):
         try:
-            columns[name] = dict(zip(visits, read(name, list(visits.values())), strict=True))
+            columns.append(
+                records.column(name, [*visits.values()], "label" if name == group else None)
+            )
         except UserError as problem:
             problems.append(problem)
-        else:
-            _warn_of_near_twins(name, columns[name].values())
     return columns, problems
-
-
-def _warn_of_near_twins(name: str, values: Iterable[Any]) -> None:
-    seen: dict[str, str] = {}
-    for label in sorted({value for value in values if isinstance(value, str)}):
-        if seen.setdefault(label.casefold(), label) != label:
-            warn(
-                f"The column {name} has both {seen[label.casefold()]} and {label}, which count as "
-                "different levels. If they are one, spell them alike."
-            )
 
 
 def _no_row(visit: Visit, records: Records) -> str:
@@ -284,10 +324,3 @@ def _one_each(
         if len(found) > 1
     ]
     return np.array([found[0] for found in own]), problems
-
-
-def _regressors(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "f":
-        scaled = values / np.abs(values).max()
-        return (scaled - scaled.mean()) / scaled.std()
-    return values[:, None] == np.unique(values)[1:]

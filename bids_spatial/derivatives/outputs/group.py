@@ -38,7 +38,7 @@ SUBJECTS = Output(
     desc="group",
     columns={
         "participant_id": "Subject",
-        "session": "Session, or the contrast where contrasts are the repeated measure",
+        "session": "Session; or the contrast, or the cell of a formula, that takes its place",
         "group": "Value of the group column",
         "status": "included; excluded, if there is a map but a value is missing; or absent",
         "reason": "Why the map is not included",
@@ -70,6 +70,7 @@ class StudySummary:
     Attributes
     ----------
     groups : the size of each
+    within : the factors whose levels are crossed in the ``sessions``
     covariates : whether each is ``numeric`` or ``categorical``
     voxels, complete_voxels : how many are tested, and how many of those every map covers
     atlas, named_by : where the regions come from, and where the names of clusters do
@@ -92,6 +93,8 @@ class StudySummary:
     named_by: str | None = None
     measure: str | None = None
     units: str | None = None
+    formula: str | None = None
+    within: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

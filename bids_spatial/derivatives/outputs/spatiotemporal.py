@@ -1,9 +1,12 @@
 """Files of the spatio-temporal model. Those of one test carry the entity ``test``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bids_spatial.derivatives.names import Output, statmap
 from bids_spatial.derivatives.outputs.patient import PLACE_COLUMNS
+
+FAMILY_STEP = "tests"
+"""One for the latest command that ran ``st``, without entities."""
 
 _DESC = "st"
 _REGION = {
@@ -133,6 +136,63 @@ NULL = Output(
     },
 )
 
+TESTS = Output(
+    "tests",
+    ".tsv",
+    "Each test of each contrast in the latest command, corrected across them all.",
+    desc=_DESC,
+    columns={
+        "name": "Entities of the data, as in the names of the test's files.",
+        "task": "Their task, unless tasks are compared.",
+        "contrast": "Their contrast, unless contrasts are compared.",
+        "test": "Label of the test.",
+        "p": "The smallest family-wise p of TFCE, which holds for this test alone.",
+        "p_adjusted": "That p, adjusted over all the rows by Holm's step-down method.",
+        "voxels": "Voxels whose own family-wise p of TFCE is at most 0.05.",
+        "clusters": "The clusters that they form.",
+        "draws": "Sign flips or resamples. No p is below 1 / (draws + 1).",
+        "follows": "For a pairwise comparison, the omnibus test that prompted it. It cannot pass "
+        "unless that test does, and so does not count in the adjustment of the others.",
+        "description": "What is tested.",
+    },
+)
+ROI_TESTS = Output(
+    "tests",
+    ".tsv",
+    "Each test in each region of interest: of its mean, and of its voxels as a small volume.",
+    desc="roi",
+    columns={
+        "roi": "Name of the region.",
+        "test": "Label of the test.",
+        "voxels": "Size of the region among the voxels that are tested.",
+        "subjects": "Subjects in the test of the mean.",
+        **{name: REGIONS.columns[name] for name in ("effect", "se", "lower", "upper", "z", "df")},
+        "p": "Uncorrected p of the region's mean.",
+        "p_adjusted": "That p, adjusted over all the rows by Holm's method.",
+        "p_svc": "The smallest family-wise p of TFCE, corrected for this region's voxels alone.",
+        "p_svc_adjusted": "That p, adjusted over all the rows by Holm's method.",
+        "voxels_svc": "Voxels whose p, so corrected, is at most 0.05.",
+        "peak": "The z score of the region's most significant voxel.",
+        "peak_p_svc": "Family-wise p of that voxel within the region, from the largest statistic.",
+        **{f"peak_{axis}": f"The peak's {axis} in mm." for axis in "xyz"},
+    },
+)
+ROI_VALUES = Output(
+    "values",
+    ".tsv",
+    "Every map's mean in each region of interest. The columns of the design follow these.",
+    desc="roi",
+    columns={
+        "roi": "Name of the region.",
+        "participant_id": "Subject.",
+        "session": "Session.",
+        "task": "Task.",
+        "contrast": "Contrast.",
+        "value": "Mean over the region's voxels that the map covers, unadjusted.",
+        "voxels": "How many those are.",
+    },
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class TestDetails:
@@ -140,7 +200,9 @@ class TestDetails:
 
     Attributes
     ----------
-    kind : how the sessions are weighted: mean, change, trend, sessions, session or custom
+    kind : how the sessions are weighted: mean, change, trend, sessions, session or custom;
+        or else term, for one of a formula, or model, for a contrast of a Stats Model
+    follows : the omnibus test after which this pairwise comparison was run
     term : the part of the ``covariate`` that was tested
     levels : those of a category that is tested. Of two, the effect is second minus first.
     uncensored_draws : how many of the ``draws`` have their exact maximum of TFCE
@@ -148,7 +210,8 @@ class TestDetails:
 
     description: str
     kind: str | None = None
-    session_weights: tuple[float, ...] | str
+    follows: str | None = None
+    session_weights: tuple[float, ...] | str | None
     group_weights: tuple[float, ...] | str | None
     covariate: str | None
     term: str | None = None
@@ -175,6 +238,7 @@ class TestDetails:
 class TestSummary(TestDetails):
     """With the counts of what is significant, and the maxima to mark on the null distributions."""
 
+    p: float | None = None
     voxels_tfce: int | None = None
     clusters_tfce: int | None = None
     voxels_fwe: int
@@ -195,6 +259,40 @@ class TestSummary(TestDetails):
 
 
 @dataclass(frozen=True)
+class ConjunctionSummary:
+    """Where each of some ``tests`` finds an effect."""
+
+    description: str
+    tests: tuple[str, ...]
+    p: float
+    voxels_tfce: int
+    clusters: int
+    draws: int
+
+
+@dataclass(frozen=True)
+class TestRow:
+    """A row of `TESTS`, before the correction."""
+
+    name: str
+    test: str
+    p: float
+    voxels: int | None
+    clusters: int
+    draws: int
+    follows: str | None
+    description: str
+
+
+@dataclass(frozen=True)
+class FamilySummary:
+    """The ``count`` of a command's planned tests, and each ``adjusted`` p by study and label."""
+
+    count: int
+    adjusted: dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
 class Summary:
     """The tests by name, why any was skipped, and each group's median correlations."""
 
@@ -204,3 +302,15 @@ class Summary:
     tests: dict[str, TestSummary]
     skipped_tests: dict[str, str]
     median_correlations: dict[str, dict[str, float | None]]
+    conjunctions: dict[str, ConjunctionSummary] = field(default_factory=dict)
+
+    def rows(self, name: str) -> list[TestRow]:
+        """List the tests and conjunctions. Records of earlier releases have no p, and give none."""
+        follows = {label: test.follows for label, test in self.tests.items()}
+        return [
+            TestRow(
+                name, key, t.p, t.voxels_tfce, t.clusters, t.draws, follows.get(key), t.description
+            )
+            for key, t in (self.tests | self.conjunctions).items()
+            if t.p is not None
+        ]

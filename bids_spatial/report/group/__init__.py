@@ -16,7 +16,12 @@ from bids_spatial.report.results import Result
 
 _MAX_BYTES = 14_000_000
 _MAX_LINKS = 5000
-_TITLES = {"st": "Spatio-temporal model", "bspm": "Prediction", "moran": "Networks"}
+_TITLES = {
+    "st": "Spatio-temporal model",
+    "bspm": "Prediction",
+    "moran": "Networks",
+    "tests": "Correction across tests",
+}
 _ON_EACH_STUDY = {"st": spatiotemporal.blocks, "bspm": prediction.blocks}
 
 _Failures = Mapping[tuple[str, str], str]

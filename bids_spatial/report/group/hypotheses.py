@@ -11,6 +11,8 @@ from bids_spatial.report.group.sample import StudyResult
 
 def meaning(test: TestDetails, groups: Sequence[str], study: StudyResult) -> str:
     """Say what is tested, from the weights of the sessions and groups."""
+    if test.kind in ("term", "model"):
+        return test.description[0].lower() + test.description[1:]
     within, across = _of_sessions(test, study), test.group_weights
     if test.covariate:
         term, levels = _term(test.term or test.covariate, study), test.levels or []
@@ -38,7 +40,7 @@ def adjustment(test: TestDetails, study: StudyResult) -> str:
 
 def _term(name: str, study: StudyResult) -> str:
     covariate, _, part = name.rpartition("_")
-    if name in study.summary.covariates:
+    if name in study.summary.covariates or part not in ("within", "between"):
         return name
     return f"the change in {covariate}" if part == "within" else f"the subject's mean {covariate}"
 
@@ -50,7 +52,7 @@ def _of_sessions(test: TestDetails, study: StudyResult) -> str:
         return f"the variation among {plural}"
     if kind == "trend":
         return f"the slope for each {test.time_unit or 'step'}"
-    assert not isinstance(weights, str)
+    assert isinstance(weights, tuple)
     first, last = (study.level(sessions[index]) for index in np.flatnonzero(weights)[[0, -1]])
     return {
         "mean": "the mean" + f" over {plural}" * (len(sessions) > 1),

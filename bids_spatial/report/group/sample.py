@@ -62,8 +62,11 @@ class StudyResult:
         return {"effect": "effect", "z": "z score"}.get(settings["group_input"], "smoothed value")
 
     def level(self, label: str) -> str:
-        """Name a session, or a contrast where those are the repeated measure."""
-        return f"{self.result.record.settings.get('repeated_measure', 'session')} {label}"
+        """Name a session, or the contrast or cell that takes its place."""
+        names = self.summary.within or [
+            self.result.record.settings.get("repeated_measure", "session")
+        ]
+        return f"{names[0] if len(names) == 1 else 'cell'} {label}"
 
 
 def linked(tree: Tree, subjects: Iterable[str]) -> list[Link | str]:
@@ -79,13 +82,14 @@ def blocks(study: StudyResult, results: Sequence[Result]) -> Iterator[Block]:
     yield Finding(_finding(study, table))
     sessions = zip(summary.sessions, summary.subjects_per_session, strict=True)
     in_order = ", ".join(f"{label} (n = {count:,})" for label, count in sessions)
-    measure = result.record.settings.get("repeated_measure", "session").capitalize()
+    measure = study.level("").strip().capitalize()
     atlas = "automatic parcels" if summary.atlas == "tiles" else summary.atlas
     yield Facts(
         {
             f"{measure}s, ordered by {summary.ordered_by}": (
                 in_order if len(summary.sessions) > 1 else None
             ),
+            "Formula": summary.formula,
             "Covariates": words.listing(summary.covariates) or None,
             "Blocks of related subjects": f"{summary.blocks:,}" if summary.blocks else None,
             "Voxels": f"{summary.voxels:,}",

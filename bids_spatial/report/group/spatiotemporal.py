@@ -1,6 +1,6 @@
 """The spatio-temporal model: each test's maps and tables, then the correlations."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ from bids_spatial.report.figures import charts
 from bids_spatial.report.figures.scales import DIVERGING, Scale
 from bids_spatial.report.figures.slices import only
 from bids_spatial.report.group import cluster_values, hypotheses
+from bids_spatial.report.group.family import Family, roi_blocks
 from bids_spatial.report.group.sample import StudyResult
 from bids_spatial.report.results import Result
 
@@ -33,6 +34,8 @@ _OVERVIEW = {
     "test": "Test",
     "description": "What is tested",
     "n": "Subjects",
+    "p": "p, alone",
+    "p_adjusted": "p, across tests",
     "voxels_tfce": "Voxels (TFCE, recommended)",
     "voxels_fwe": "Voxels (FWE)",
     "voxels_fdr": "Voxels (FDR)",
@@ -62,46 +65,63 @@ def blocks(result: Result, study: StudyResult) -> Iterator[Block]:
     """Give the blocks of the analysis."""
     summary = _summary(result)
     tests, level = summary.tests, summary.level
-    positive = [name for name, test in tests.items() if test.clusters]
-    yield Finding(_overall(list(tests), positive, level))
+    family = Family.of(result)
+    yield family.overall([*tests, *summary.conjunctions])
     for name, reason in summary.skipped_tests.items():
         yield Text(f"The test “{name}” was left out. {reason}", "note")
     groups = summary.groups
-    rows = pd.DataFrame(
+    listed = [
         {**vars(test), "test": name, "n": len(test.subjects)}
         | {"description": hypotheses.meaning(test, groups, study)}
         for name, test in tests.items()
-    ).dropna(axis=1, how="all")
+    ]
+    listed += [{**vars(test), "test": name} for name, test in summary.conjunctions.items()]
+    rows = pd.DataFrame(listed)
+    rows = rows.assign(p_adjusted=rows["test"].map(family.adjusted)).dropna(axis=1, how="all")
     yield Table(
         "What each test finds",
-        f"Counts at the level {level:g}. FWE controls the chance of any false finding within one "
-        "test, and FDR the share of false findings. Neither corrects for the number of tests. "
-        "Report the recommended column: choosing among the columns afterwards adds false findings.",
+        "A test's p alone is its smallest family-wise p of TFCE. Report the tests whose p across "
+        f"tests is at most {level:g}, which are bold. The counts are of each test alone: FWE "
+        "controls the chance of any false finding within it, and FDR the share of false findings. "
+        "Keep to the recommended column, since choosing among them afterwards adds false findings.",
         rows,
         _among(_OVERVIEW, rows),
+        strong="p_adjusted" if "p_adjusted" in rows else None,
         rank=Rank.MAIN,
     )
+    yield from roi_blocks(result)
     regions = result.table(outputs.REGIONS)
     if "anatomy" in (known := study.result.table(REGION_NAMES)):
         regions = regions.join(known.set_index("index")["anatomy"], on="region")
-    for position, name in enumerate(tests):
-        found = name in positive
-        parts = _test_blocks(result, study, name, regions[regions["test"] == name], found)
-        title = f"Test “{name}”" if found else f"Test “{name}”: nothing significant"
-        yield Section(title, parts, folded=not found and bool(positive or position))
+    for position, name in enumerate((*tests, *summary.conjunctions)):
+        own = regions[regions["test"] == name]
+        parts = (
+            _test_blocks(result, study, name, own, family)
+            if name in tests
+            else _conjunction(result, study, name, family)
+        )
+        fate = ": passes only alone" if name in family.alone else ": nothing significant"
+        found = name in family.found
+        title = f"Test “{name}”{'' if found else fate}"
+        yield Section(title, parts, folded=not found and bool(family.found or position))
     yield Section("Correlations", _correlations(result, study))
 
 
 def findings(result: Result) -> Iterator[str]:
     """Give the console's lines."""
-    summary = _summary(result)
-    bar = f"family-wise p <= {summary.level:g}"
-    for name, test in summary.tests.items():
-        if test.clusters:
-            size = f"{words.count(test.voxels_tfce, 'voxel')} in " if test.voxels_tfce else ""
-            yield f"Test {name}: {size}{words.count(test.clusters, 'cluster')} ({bar})"
-    if empty := [name for name, test in summary.tests.items() if not test.clusters]:
+    summary, family = _summary(result), Family.of(result)
+    tests, bar = summary.tests | summary.conjunctions, f"family-wise p <= {summary.level:g}"
+    for name in family.found:
+        test, verdict = tests[name], family.verdict(name)
+        size = f"{words.count(test.voxels_tfce, 'voxel')} in " if test.voxels_tfce else ""
+        how = f"{bar}; {verdict}" if verdict else bar
+        yield f"Test {name}: {size}{words.count(test.clusters, 'cluster')} ({how})"
+    for name in family.alone:
+        yield f"Test {name}: not significant ({family.verdict(name)}); it passes only alone"
+    if empty := [name for name, test in tests.items() if not test.clusters]:
         yield f"Test{'s' * (len(empty) > 1)} {words.listing(empty, 6)}: nothing at {bar}"
+    if result.has(outputs.ROI_TESTS):
+        yield f"Regions of interest: see group/{result.path(outputs.ROI_TESTS).name}"
 
 
 def _summary(result: Result) -> outputs.Summary:
@@ -112,18 +132,32 @@ def _among(headers: Mapping[str, str], table: pd.DataFrame) -> dict[str, str]:
     return {name: header for name, header in headers.items() if name in table}
 
 
-def _overall(names: Sequence[str], positive: Sequence[str], level: float) -> str:
-    bar = f"at a family-wise error rate of {words.percent(level)}"
-    if len(names) == 1:
-        return f"The test finds {'an' if positive else 'no'} effect {bar}."
-    if not positive:
-        return f"None of the {len(names)} tests ({words.listing(names)}) finds an effect {bar}."
-    if not (others := words.listing(name for name in names if name not in positive)):
-        return f"Each of the {len(names)} tests finds an effect {bar}."
-    return (
-        f"{len(positive)} of the {len(names)} tests find{'s' * (len(positive) == 1)} an effect "
-        f"{bar}; nothing survives in {others}."
+def _alone(name: str, family: Family) -> Text:
+    return Text(
+        f"This test passes only when it is taken alone ({family.verdict(name)}). Report what "
+        "follows only if it was the one test that you planned; --tests runs it by itself.",
+        "note",
     )
+
+
+def _conjunction(result: Result, study: StudyResult, name: str, family: Family) -> Iterator[Block]:
+    test, rank = (
+        _summary(result).conjunctions[name],
+        Rank.MAIN if name in family.found else Rank.EXTRA,
+    )
+    if name in family.alone:
+        yield _alone(name, family)
+    size = f"{words.count(test.clusters, 'cluster')} ({words.count(test.voxels_tfce, 'voxel')})"
+    yield Text(
+        f"{test.description}: {size}. A voxel has the largest of their p-values and the weakest of "
+        "their z scores. The effects need not have the same sign."
+    )
+    figure = "z score", "the voxels that pass in each test", study.tested_brain
+    clusters = result.table(outputs.TFCE_CLUSTERS, test=name)
+    draw = partial(_significant, result, study, name)
+    yield places.main_figure("The conjunction", *figure, draw, clusters, rank, max_cuts=2)
+    if test.clusters:
+        yield _cluster_table(result, study, name, outputs.TFCE_CLUSTERS, rank)
 
 
 def _finding(test: outputs.TestSummary, meaning: str, clusters: pd.DataFrame) -> str:
@@ -138,20 +172,22 @@ def _finding(test: outputs.TestSummary, meaning: str, clusters: pd.DataFrame) ->
 
 
 def _test_blocks(
-    result: Result, study: StudyResult, name: str, regions: pd.DataFrame, found: bool
+    result: Result, study: StudyResult, name: str, regions: pd.DataFrame, family: Family
 ) -> Iterator[Block]:
     test, level = _summary(result).tests[name], _summary(result).level
-    main, second = (Rank.MAIN, Rank.SUPPORTING) if found else (Rank.SUPPORTING, Rank.EXTRA)
+    found, survives = bool(test.clusters), name in family.found
+    main, second = (Rank.MAIN, Rank.SUPPORTING) if survives else (Rank.SUPPORTING, Rank.EXTRA)
     tfce = result.has(outputs.TFCE_CLUSTERS, test=name)
     leading = outputs.TFCE_CLUSTERS if tfce else outputs.CLUSTERS
     clusters = result.table(leading, test=name)
     meaning = hypotheses.meaning(test, _summary(result).groups, study)
     if found:
-        yield Finding(_finding(test, meaning, clusters))
+        yield Finding(_finding(test, meaning, clusters)) if survives else _alone(name, family)
     left_out = words.listing((f"sub-{label}" for label in test.left_out), 6)
     yield Facts(
         {
-            "Tested": None if found else meaning,
+            "Tested": None if survives else meaning,
+            "Across tests": family.verdict(name) or None,
             "Alternative": "any difference" if test.omnibus else test.alternative,
             "Subjects": f"{len(test.subjects):,}",
             "Left out": left_out or None,
@@ -164,7 +200,8 @@ def _test_blocks(
     method = "TFCE" if tfce else "cluster mass"
     outlined = f"the voxels whose family-wise p, by {method}, is at most {level:g}"
     figure = "z score", outlined, study.tested_brain, partial(_significant, result, study, name)
-    title = "Significant clusters" if found else "Unthresholded: no voxel is significant"
+    title = "Significant clusters" if survives else "Clusters of this test alone"
+    title = title if found else "Unthresholded: no voxel is significant"
     significant = clusters[clusters["p_fwe"] <= level]
     yield places.main_figure(title, *figure, significant, main, max_cuts=2)
     if found:
@@ -181,7 +218,7 @@ def _test_blocks(
         draw = partial(cluster_values.panels, values, clusters, test, study)
         yield Figure("Values in the selected clusters", cluster_values.CAPTION, draw, second)
     if found or name == next(iter(_summary(result).tests)):
-        yield places.explorer(*figure, Rank.SUPPORTING if found else Rank.EXTRA)
+        yield places.explorer(*figure, Rank.SUPPORTING if survives else Rank.EXTRA)
     others = _other_tests(result, study, name, regions, leading, second)
     yield Section("Other tests, and null distributions", others, folded=True)
 

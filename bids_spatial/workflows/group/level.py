@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from bids_spatial.derivatives import Found
@@ -17,6 +18,8 @@ from bids_spatial.workflows.group.plan import StudyPlan, by_task, describe, excl
 from bids_spatial.workflows.group.prediction import analysis as prediction
 from bids_spatial.workflows.group.prediction.saved import with_model_design
 from bids_spatial.workflows.group.spatiotemporal import analysis as spatiotemporal
+from bids_spatial.workflows.group.spatiotemporal.family import correct_across_tests
+from bids_spatial.workflows.group.spatiotemporal.plan import check_tests, describe_tests
 from bids_spatial.workflows.runtime.console import job_counter
 from bids_spatial.workflows.runtime.context import Context
 
@@ -35,6 +38,9 @@ def run(options: Options) -> int:
     resting = rest.find(context) if "moran" in wanted else []
     plans = plan_studies(find_subject_maps(context, resting), context)
 
+    outlines = [plan.outline for plan in plans]
+    if "st" in wanted:
+        context = replace(context, options=check_tests(outlines, options))
     loader = Loader(context)
     jobs = [job for task in by_task(plans) for job in _jobs(task, wanted, loader, context)]
     if resting:
@@ -43,11 +49,16 @@ def run(options: Options) -> int:
     _check_flags(plans, resting, jobs, options)
 
     if options.execution.dry_run:
-        print("\n".join(_preview(plans, jobs)))
+        print("\n".join(_preview(plans, jobs, options)))
         return 0
     for plan in plans:
         logger.info("%s\n  %s", plan.title, "\n  ".join(describe(plan)))
-    return conclude(_run_jobs(jobs, plans, context), context)
+    outcomes = _run_jobs(jobs, plans, context)
+    tested = (
+        o.job.entities or {} for o in outcomes if (o.job.analysis, o.status) == ("st", "done")
+    )
+    correct_across_tests(list(tested), context)
+    return conclude(outcomes, context)
 
 
 def _check_flags(
@@ -118,6 +129,10 @@ def _jobs(
         if name in wanted
     ]
     if "moran" in wanted:
+        # A Stats Model's tests across contrasts would bring the same maps in once more.
+        task = [
+            p for p in task if not p.cohort.design.tests or "contrast" not in p.cohort.design.within
+        ] or task
         first, *others = outlines = [plan.outline for plan in task]
         skip_reason = networks.skip_reason(outlines, options)
         entities = {
@@ -130,11 +145,17 @@ def _jobs(
     return jobs
 
 
-def _preview(plans: Sequence[StudyPlan], jobs: Sequence[Job]) -> list[str]:
-    lines = []
+def _preview(plans: Sequence[StudyPlan], jobs: Sequence[Job], options: Options) -> list[str]:
+    lines, tested = [], [job.plan for job in jobs if job.analysis == "st" and not job.skip_reason]
     for plan in plans:
         details = (*describe(plan), *exclusions(plan), *plan.notes)
         lines += [plan.title, *(f"  {line}" for line in details)]
+        if plan in tested:
+            tests = describe_tests(plan.outline, options.st)
+            lines += ["  tests, corrected across the command:", *(f"    {line}" for line in tests)]
+            lines += [
+                f"  region of interest {name}: {own}" for name, own in options.st.rois.items()
+            ]
     lines.append("Analyses")
     for job in jobs:
         fate = f"would be skipped: {job.skip_reason}" if job.skip_reason else "would run"

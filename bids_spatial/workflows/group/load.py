@@ -23,8 +23,7 @@ from bids_spatial.entities import some, without
 from bids_spatial.errors import BadDataError, UserError, collect_warnings, warn
 from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.outliers import compare_maps
-from bids_spatial.workflows.group.maps import read_map
-from bids_spatial.workflows.group.plan import StudyPlan, exclusions, group_mask
+from bids_spatial.workflows.group.plan import StudyPlan, exclusions, group_mask, read_cell
 from bids_spatial.workflows.group.study import Study
 from bids_spatial.workflows.runtime.context import Context
 
@@ -68,14 +67,14 @@ class Loader:
 def _read(plan: StudyPlan, context: Context) -> tuple[Study, Stack]:
     outline, options = plan.outline, context.options
     design, grid = outline.design, outline.domain.grid
-    read = partial(read_map, grid=grid, options=options, fwhm=outline.settings["group_fwhm"])
+    read = partial(read_cell, grid=grid, options=options, fwhm=outline.settings["group_fwhm"])
     volumes = replace(context.workers, scheduler=None).map_blocks(read, plan.cohort.files.values())
     limit, coverage = group_mask(grid, options).ravel(), options.group.group_coverage
     stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage)
     domain = domain_of(stack.kept.reshape(grid.shape), grid)
     maps = Maps(
         stack.values,
-        observations(design.subjects, design.sessions, **design.covariates),
+        observations(design.subjects, design.sessions, **design.observations.columns),
         Masker(domain, space=outline.entities.get("space")),
         "uptake" if plan.cohort.origin == "pet" else outline.settings["group_input"],
         next(iter(plan.cohort.files.values()))[0].units,
@@ -155,6 +154,8 @@ def _summarise(step: Step, plan: StudyPlan, study: Study, subjects: pd.DataFrame
         named_by=study.anatomy.source,
         measure=study.maps.measure,
         units=study.maps.units,
+        formula=design.formula,
+        within=tuple(design.within),
     )
     step.summarise(summary)
 

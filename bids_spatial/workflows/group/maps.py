@@ -20,6 +20,7 @@ from bids_spatial.dataset.first_level.statmaps import (
 )
 from bids_spatial.dataset.group.agreement import GroupMap, is_weighted
 from bids_spatial.dataset.group.cohorts import Cohort, contrast_names
+from bids_spatial.dataset.group.sorting import with_derived
 from bids_spatial.dataset.io.files import SourceFile, group_files
 from bids_spatial.dataset.io.images import read_header, read_mask
 from bids_spatial.dataset.io.tables import read_json
@@ -293,6 +294,7 @@ def _has_bold(options: Options) -> bool:
 
 def _named_contrasts(files: list[GroupMap], options: Options) -> list[GroupMap]:
     by_contrast = options.group.repeated_measure == "contrast"
+    files = with_derived(files, options)
     present = {file.entities["contrast"] for file in files if "contrast" in file.entities}
     flag, names = "--contrast", contrast_names(options, present)
     if by_contrast and options.group.session_order:

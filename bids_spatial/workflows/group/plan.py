@@ -9,24 +9,38 @@ import numpy as np
 from bids_spatial.dataset.atlases.atlas import TILES, Atlas, find_atlas, load_regions
 from bids_spatial.dataset.atlases.meshes import place_on_meshes
 from bids_spatial.dataset.first_level.statmaps import is_statistic
+from bids_spatial.dataset.first_level.stats_model import HigherModel, read_higher_model
 from bids_spatial.dataset.group.agreement import GroupMap
-from bids_spatial.dataset.group.cohorts import Cohort, plan_cohort, sort_maps
+from bids_spatial.dataset.group.cohorts import Cohort, plan_cohort
+from bids_spatial.dataset.group.factors import read_factors
+from bids_spatial.dataset.group.model_nodes import mentioned_columns
 from bids_spatial.dataset.group.participants import Records, read_participants
+from bids_spatial.dataset.group.sorting import sets_of_model, sort_maps
+from bids_spatial.dataset.io.files import group_files
 from bids_spatial.dataset.io.images import read_header, read_mask
 from bids_spatial.dataset.layout.index import subject_labels
 from bids_spatial.dataset.layout.maps_table import read_maps_table
 from bids_spatial.dataset.layout.roots import table_roots
 from bids_spatial.dataset.layout.spaces import template_name
 from bids_spatial.entities import format_entities, natural_key, some, without
-from bids_spatial.errors import BadDataError, UserError, collect_warnings, combine
+from bids_spatial.errors import BadDataError, UserError, collect_warnings, combine, warn
 from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.regions import Regions
 from bids_spatial.geometry.surface import domain_of
 from bids_spatial.options import Options
+from bids_spatial.options.commands import command_of
+from bids_spatial.options.fields import flag_name
 from bids_spatial.workflows.group.maps import read_map, smoothing_width
 from bids_spatial.workflows.group.study import Outline
 from bids_spatial.workflows.runtime.context import Context
 
+_NO_COLUMNS: dict[str, Any] = {"covariates": (), "adjust": ()} | dict.fromkeys(
+    ["group_column", "block_column", "time_column"]
+)
+_OF_THE_DESIGN = (
+    "formula", "group_column", "covariates", "adjust", "time_column", "repeated_measure", "st_test",
+    "bspm_model", "bspm_sessions",
+)  # fmt: skip
 _PROBES = 9
 _BASE_MEGABYTES = 500
 _COPIES_OF_MAPS = 1.5
@@ -70,24 +84,33 @@ def plan_studies(files: Sequence[GroupMap], context: Context) -> list[StudyPlan]
     roots = list(dict.fromkeys([*table_roots(options.bids_dir, options.selection), *inputs]))
     table = options.selection.maps_table
     with collect_warnings() as common:
-        records, problems = read_participants(
-            roots, subjects, columns=options.group.columns, skip=table
-        )
+        model, factors = _higher_model(options), read_factors(options.group)
+        columns = [*options.group.columns, *factors.columns]
+        columns += mentioned_columns(model) if model else []
+        records, problems = read_participants(roots, subjects, columns=columns, skip=table)
         listed = read_maps_table(table) if table else None
-        sets = sort_maps(files, options)
+        if problems and (model or factors.formula):
+            raise combine(problems)
+        if problems:
+            # Columns of a faulty table would only add misleading messages.
+            plain = replace(options.group, **_NO_COLUMNS)
+            options, factors = replace(options, group=plain), read_factors(plain)
+        if model:
+            known = records.with_maps(listed, [f.entities for f in files]) if listed else records
+            sets = sets_of_model(model, files, known)
+        else:
+            sets = sort_maps(files, factors)
     common += listed.notes if listed else []
-    if problems:
-        # Columns of a faulty table would only add misleading messages.
-        plain = replace(options.group, group_column=None, block_column=None, time_column=None)
-        options = replace(options, group=replace(plain, covariates=()))
     several = len({file.entities.get("ses") for file in files}) > 1
     plans: list[StudyPlan] = []
     for maps in sets:
-        own = records.with_maps(listed, [file.entities for file in maps]) if listed else records
+        own = (
+            records.with_maps(listed, [file.entities for file in maps.files]) if listed else records
+        )
         with collect_warnings() as notes:
             cohort, faults = plan_cohort(maps, own, options, keep_session=several)
             try:
-                atlas = _check_images(template_name(maps[0].entities), options)
+                atlas = _check_images(template_name(maps.files[0].entities), options)
                 plan = _plan(_like(cohort, plans), atlas, own, context) if cohort else None
             except UserError as fault:
                 plan, faults = None, [*faults, fault]
@@ -99,6 +122,28 @@ def plan_studies(files: Sequence[GroupMap], context: Context) -> list[StudyPlan]
     for plan in plans:
         context.workers.require_memory(plan.megabytes, f"The group analysis of {plan.title}")
     return plans
+
+
+def _higher_model(options: Options) -> HigherModel | None:
+    """Give the ``--model``, if it has a Dataset node and no flag writes another design."""
+    model = read_higher_model(options.first_level.model) if options.first_level.model else None
+    if not model or all(node.level != "dataset" for node in model.nodes):
+        return None
+    if flags := [flag_name(name) for name in _OF_THE_DESIGN if name in command_of(options)]:
+        warn(f"The design is that of {', '.join(flags)}, and not of {model.path.name}'s nodes.")
+        return None
+    return model
+
+
+def read_cell(
+    files: Sequence[GroupMap], grid: AnyGrid, options: Options, fwhm: float
+) -> np.ndarray:
+    """Read one subject's map in one cell, which may be a weighted sum of several contrasts."""
+    terms = group_files(files, lambda file: file.term)
+    if not files[0].term:
+        return read_map(files, grid, options, fwhm)
+    weights = np.array([own[0].term[1] for own in terms if own[0].term], np.float32)
+    return np.tensordot(weights, [read_map(own, grid, options, fwhm) for own in terms], 1)
 
 
 def by_task(plans: Sequence[StudyPlan]) -> list[list[StudyPlan]]:
@@ -114,11 +159,16 @@ def describe(plan: StudyPlan) -> list[str]:
     """Say, a line at a time, who and what a study holds."""
     study, design = plan.outline, plan.cohort.design
     lines = [f"subjects: {len(design.subjects)} ({some(design.subjects, 12)})"]
+    if design.formula:
+        lines.append(f"formula: {design.formula}")
+    for name in design.observations.within if design.formula else ():
+        levels = ", ".join(design.observations.levels(name)) or "a slope"
+        lines.append(f"{name}, within subjects: {levels}")
     if any(design.sessions):
         counts = zip(design.sessions, design.present.sum(axis=0), strict=True)
         listed = ", ".join(f"{session} (n = {count})" for session, count in counts)
         basis = f"; ordered by {plan.cohort.order}" if len(design.sessions) > 1 else ""
-        lines.append(f"{study.settings['repeated_measure']}s in order: {listed}{basis}")
+        lines.append(f"{design.cell_noun}s in order: {listed}{basis}")
     if design.groups is not None:
         sizes = zip(*np.unique(design.groups, return_counts=True), strict=True)
         lines.append("groups: " + ", ".join(f"{name} (n = {size})" for name, size in sizes))
@@ -126,11 +176,9 @@ def describe(plan: StudyPlan) -> list[str]:
         lines.append(f"blocks of related subjects: {design.block_count}")
     if design.times is not None:
         lines.append(f"times of the visits: {study.settings['time_column'] or 'acq_time'}")
-    for name, values in design.covariates.items():
-        used = values[design.present]
-        numeric = used.dtype.kind == "f"
-        kind = f"{used.min():g} to {used.max():g}" if numeric else f"levels {some(used.tolist())}"
-        lines.append(f"covariate {name}: {kind}")
+    lines += design.readings
+    if design.adjust:
+        lines.append(f"adjusted for, and not tested: {', '.join(design.adjust)}")
     source, atlas = next(iter(study.files.values())).root, study.regions.source
     lines += [
         f"maps: {study.settings['group_input']} ({plan.cohort.origin}) in {source}, "
@@ -152,12 +200,11 @@ def exclusions(plan: StudyPlan) -> list[str]:
     if plan.absent:
         reasons["there is no map"] = [f"sub-{subject}" for subject in plan.absent]
     lines = [f"Left out, since {reason}: {some(who, 30)}." for reason, who in reasons.items()]
-    factor = plan.outline.settings["repeated_measure"]
     for session, present in zip(design.sessions, design.present.T, strict=True):
         if not present.all():
             who = (f"sub-{design.subjects[index]}" for index in np.flatnonzero(~present))
             lines.append(
-                f"No map for {factor} {session}, so used only in tests that do not need it: "
+                f"No map for {design.cell_noun} {session}, so used only in tests that allow it: "
                 f"{some(who, 30)}."
             )
     return lines
@@ -187,9 +234,11 @@ def _plan(cohort: Cohort, atlas: Atlas | None, records: Records, context: Contex
     sources += [*(atlas.files if atlas else ()), *([given] if given else ()), *meshes]
     sources += (
         [table.path for table in records.tables]
-        if options.group.columns or design.times is not None
+        if options.group.columns or design.covariates or design.tests or design.times is not None
         else []
     )
+    sources += filter(None, [options.group.factors_table])
+    sources += filter(None, [options.first_level.model] if design.tests else [])
     outline = Outline(
         entities=cohort.entities,
         design=design,
@@ -212,7 +261,7 @@ def _probe_mask(cohort: Cohort, grid: AnyGrid, options: Options) -> np.ndarray:
     """Estimate the cohort's mask from a few of its maps."""
     maps = list(cohort.files.values())
     probes = maps[:: -(-len(maps) // _PROBES)]
-    votes = np.sum([~np.isnan(read_map(runs, grid, options, 0)) for runs in probes], axis=0)
+    votes = np.sum([~np.isnan(read_cell(runs, grid, options, 0)) for runs in probes], axis=0)
     # Far below any coverage that is tested, but above what one unmasked map could add.
     mask = group_mask(grid, options) & (4 * votes >= len(probes))
     if not mask.any():
@@ -242,6 +291,10 @@ def _settings(cohort: Cohort, atlas: Atlas | None, options: Options) -> Mapping[
         "origin": cohort.origin,
     }
     del settings["analyses"]
+    if cohort.design.tests and options.first_level.model:
+        settings["model"] = options.first_level.model.name
+    if first.term:
+        settings["contrasts"] = options.first_level.contrast
     if is_statistic(first):
         settings["group_input"] = "z"
     return settings if "stat" in first.entities else settings | options.pet.settings()

@@ -73,8 +73,14 @@ def run(plans: Sequence[StudyPlan], loader: Loader, entities: Entities, context:
 
 def _features(study: Outline) -> list[tuple[str, str | None]]:
     """Give the condition and the session of each of a subject's maps."""
-    own, levels = study.entities, study.design.sessions
-    if study.settings["repeated_measure"] == "contrast":
-        return [(level, own.get("ses")) for level in levels]
-    condition = own.get("contrast") or own.get("trc") or own.get("task", "map")
-    return [(condition, level or None) for level in levels]
+    own, design = study.entities, study.design
+    cells = [{"session": level} for level in design.sessions]
+    cells = cells if design.factors is None else design.factors.to_dict("records")  # type: ignore[assignment]
+    usual = own.get("contrast") or own.get("trc") or own.get("task", "map")
+    return [
+        (
+            "_".join(cell[name] for name in ("task", "contrast") if name in cell) or usual,
+            cell.get("session", own.get("ses")) or None,
+        )
+        for cell in cells
+    ]

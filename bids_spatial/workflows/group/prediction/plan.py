@@ -76,6 +76,11 @@ class ModelPlan:
 
 def plan_models(study: Outline, options: PredictionOptions) -> ModelPlan:
     """Plan a model for each group, or raise BadDataError if there can be none."""
+    if study.design.tests or len(study.design.within) > 1 or study.design.within == ["task"]:
+        raise BadDataError(
+            "it needs the visits of one contrast, and not the cells of a formula or a Stats "
+            "Model. Run it in a command of its own"
+        )
     if len(study.design.sessions) < 2:
         raise BadDataError(
             "it needs a baseline and a follow-up, and there is one session. "

@@ -1,23 +1,28 @@
 """The group analysis ``st``: covariance by region, then voxel, region and cluster tests."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.families import Conjunction, run_tests
 from bids_spatial.api.group_tests import SpatiotemporalTest
-from bids_spatial.api.spatiotemporal import SpatiotemporalFit, fit_st
+from bids_spatial.api.spatiotemporal import fit_st
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import spatiotemporal as outputs
 from bids_spatial.design.coding import levels_of
+from bids_spatial.design.hypotheses import Hypothesis
 from bids_spatial.entities import distinct_labels
-from bids_spatial.errors import BadDataError
+from bids_spatial.errors import BadDataError, collect_warnings
 from bids_spatial.inference.pvalues import orient_by_tail
 from bids_spatial.models.spatiotemporal.inference import SIDES
 from bids_spatial.models.spatiotemporal.null import PILOT
 from bids_spatial.models.spatiotemporal.spatial import LEVEL
 from bids_spatial.options import Options
-from bids_spatial.workflows.group.spatiotemporal.plan import PlannedTest, plan_tests, time_unit
+from bids_spatial.workflows.group.spatiotemporal.plan import plan_tests, time_unit
+from bids_spatial.workflows.group.spatiotemporal.rois import write_rois
 from bids_spatial.workflows.group.study import Outline, Study
 from bids_spatial.workflows.runtime.context import Context
 
@@ -46,15 +51,16 @@ def skip_reason(study: Outline, options: Options) -> str | None:
     most = int(study.design.present.sum(axis=0).max())
     if most < 2:
         return f"it needs at least 2 subjects in one session, and there is only {most}"
-    return None
+    with collect_warnings():  # they come again when the tests are run
+        return None if plan_tests(study, options.st) else "it has none of the --tests"
 
 
 def run(study: Study, context: Context) -> None:
     """Fit the model, run each test that the design calls for, and write the results."""
     options, design = context.options.st, study.design
-    step = context.step(
-        "st", study.entities, study.sources, {**study.settings, **options.settings()}
-    )
+    images = [path for text in options.rois.values() if (path := Path(text).expanduser()).is_file()]
+    sources = [*study.sources, *(path.absolute() for path in images)]
+    step = context.step("st", study.entities, sources, {**study.settings, **options.settings()})
     if step.is_current():
         return
     with step:
@@ -66,40 +72,43 @@ def run(study: Study, context: Context) -> None:
             min_coverage=context.options.group.group_coverage,
         )
         groups = tuple(map(str, fit.groups))
-        plan = plan_tests(study, groups, options)
         step.metadata.update(SessionOrder=design.sessions, GroupOrder=groups)
         medians = _write_parameters(step, study, fit.bootstrap(options.st_bootstrap, context.seed))
         summary = outputs.Summary(design.sessions, groups, LEVEL, {}, {}, medians)
-        tables, details = [], {}
-        for planned in plan:
-            try:
-                result = _test(fit, planned, context)
-            except BadDataError as error:  # too few subjects for one test do not stop the others
-                if planned.kind == "custom":
-                    raise BadDataError(f"--st-test {planned.name}: {error}") from error
-                step.warn(f"The test {planned.name} was left out. {error}")
-                summary.skipped_tests[planned.name] = str(error)
-                continue
-            details[planned.name] = own = _details(study, planned, result)
-            _write_test(step, study, planned.name, result, own)
-            summary.tests[planned.name] = _summary(result, own)
-            tables.append(_with_empty_regions(study, result.regions, test=planned.name))
+        tables, details, done = [], {}, []
+        for test, result in run_tests(plan_tests(study, options), partial(_test, context, fit)):
+            if isinstance(result, BadDataError):
+                if test.kind == "custom":
+                    raise BadDataError(f"--st-test {test.label}: {result}") from result
+                step.warn(f"The test {test.label} was left out. {result}")
+                summary.skipped_tests[test.label] = str(result)
+            elif isinstance(result, Conjunction):
+                summary.conjunctions[test.label] = _write_conjunction(
+                    step, study, test, result, summary
+                )
+            else:
+                details[test.label] = own = _details(study, test, result)
+                _write_test(step, study, test.label, result, own)
+                summary.tests[test.label] = _summary(result, own)
+                tables.append(_with_empty_regions(study, result.regions, test=test.label))
+                done += [] if test.follows else [test]
         if not tables:
             raise BadDataError(next(iter(summary.skipped_tests.values())))
         table = outputs.REGIONS.select(pd.concat(tables))
         step.write_table(outputs.REGIONS, table, metadata={"Tests": details})
+        if options.roi:
+            write_rois(step, study, fit, options.rois, done, partial(_test, context))
         step.summarise(summary)
 
 
-def _test(fit: SpatiotemporalFit, planned: PlannedTest, context: Context) -> SpatiotemporalTest:
+def _test(context: Context, fit: Any, planned: Hypothesis) -> Any:
+    """Run a test of the whole fit, or of its regions of interest."""
     options = context.options.st
-    with context.progress(f"Testing {planned.name}") as progress:
+    with context.progress(f"Testing {planned.label}") as progress:
         return fit.test(
-            planned.sessions,
+            planned,
             options.st_permutations,
-            context.seed,
-            groups=planned.groups,
-            covariate=planned.covariate,
+            seed=context.seed,
             alternative=options.st_alternative,
             cluster_p=options.st_cluster_p,
             prior_df=options.st_prior_df,
@@ -126,7 +135,10 @@ def _write_parameters(
     if len(study.design.sessions) > 1:
         maps["temporal_corr"] = outputs.TEMPORAL_CORRELATION
     for label, (group, table) in zip(distinct_labels([*by_group]), by_group.items(), strict=True):
-        entities = {**study.entities, **({} if study.design.groups is None else {"group": label})}
+        entities = {
+            **study.entities,
+            **({} if study.design.observations.group is None else {"group": label}),
+        }
         for column, output in maps.items():
             values = table.set_index("region")[column].reindex(study.regions.labels).fillna(0)
             metadata = {"Group": group}
@@ -157,21 +169,40 @@ def _write_test(
         step.write_table(output, output.select(table), **shared)
 
 
+def _write_conjunction(
+    step: Step, study: Study, test: Hypothesis, result: Conjunction, summary: outputs.Summary
+) -> outputs.ConjunctionSummary:
+    clusters, draws = result.tfce_clusters, min(summary.tests[t].draws for t in result.tests)
+    voxels = int(clusters["voxels"].sum())
+    own = outputs.ConjunctionSummary(
+        test.description, result.tests, result.p, voxels, len(clusters), draws
+    )
+    shared: dict[str, Any] = {
+        "entities": {**study.entities, "test": test.label},
+        "metadata": {"Test": own},
+    }
+    for column, output, outside in _MAPS:
+        if column in result.voxels:
+            step.write_map(output, result.voxels[column], study.domain, fill=outside, **shared)
+    step.write_table(outputs.TFCE_CLUSTERS, outputs.TFCE_CLUSTERS.select(clusters), **shared)
+    return own
+
+
 def _values(study: Study, result: SpatiotemporalTest, covariate: str | None) -> pd.DataFrame:
     """Put what is known of each map beside its values in the clusters."""
-    table, design = result.cluster_values(), study.design
+    table, design, known = result.cluster_values(), study.design, study.design.observations
     rows = pd.Index(design.subjects).get_indexer(table["subject"])
     cells = rows, pd.Index(design.sessions).get_indexer(table["session"])
     return table.assign(
         participant_id=[f"sub-{label}" for label in table["subject"]],
         session=[label or None for label in table["session"]],
-        group=np.array(design.group_of)[rows],
+        group=None if known.group is None else np.array(known.groups, object)[known.group_of[rows]],
         time=None if design.times is None else design.times[cells],
         covariate=None if covariate is None else design.covariates[covariate][cells],
     )
 
 
-def _details(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> outputs.TestDetails:
+def _details(study: Study, planned: Hypothesis, result: SpatiotemporalTest) -> outputs.TestDetails:
     design, weights = study.design, planned.sessions
     used = [design.subjects[index] for index in result.subjects]
     if planned.kind == "trend" and design.times is None:  # those of a subject with every session
@@ -180,6 +211,7 @@ def _details(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> 
     return outputs.TestDetails(
         description=planned.description,
         kind=planned.kind,
+        follows=planned.follows,
         session_weights=weights,
         group_weights=planned.groups,
         covariate=planned.covariate,
@@ -204,7 +236,7 @@ def _details(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> 
     )
 
 
-def _levels(study: Study, planned: PlannedTest, result: SpatiotemporalTest) -> list[str] | None:
+def _levels(study: Study, planned: Hypothesis, result: SpatiotemporalTest) -> list[str] | None:
     """List the levels of a category that is tested. Of two, the effect is second minus first."""
     values = study.design.covariates.get(planned.covariate or "")
     if values is None or values.dtype.kind == "f":
@@ -222,6 +254,7 @@ def _summary(result: SpatiotemporalTest, details: outputs.TestDetails) -> output
     voxels, regions = result.voxels, result.regions
     return outputs.TestSummary(
         **vars(details),
+        p=result.p,
         voxels_tfce=count(voxels["p_tfce"]),
         clusters_tfce=count(result.tfce_clusters["p_fwe"]),
         voxels_fwe=count(voxels["p_fwe"]),

@@ -1,124 +1,113 @@
-"""Which tests a study's design calls for."""
+"""Which tests each study gets. All that was asked for is checked before any map is read."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bids_spatial.entities import as_label
-from bids_spatial.errors import UsageError
+from bids_spatial.api.masker import Masker
+from bids_spatial.api.rois import read_roi
+from bids_spatial.design.choice import Choice, choose_tests
+from bids_spatial.design.hypotheses import (
+    Hypothesis,
+    find_test,
+    is_taken,
+    list_tests,
+    no_such_test,
+)
+from bids_spatial.design.observations import Observations
+from bids_spatial.errors import BadDataError, UsageError, collect_warnings
+from bids_spatial.models.spatiotemporal.contrasts import make_design
 from bids_spatial.models.spatiotemporal.rows import balance
+from bids_spatial.options import Options
 from bids_spatial.options.spatiotemporal import SpatiotemporalOptions, Weights, parse_test
-from bids_spatial.workflows.group.study import Study
+from bids_spatial.workflows.group.study import Outline
 
-_UNEVEN = 0.1
-"""With two visits, a slope says more than the change once intervals vary by this share."""
-
-
-@dataclass(frozen=True)
-class PlannedTest:
-    """A test's file label, meaning and arguments; its ``kind`` says how sessions are weighted."""
-
-    name: str
-    kind: str  # mean, change, trend, sessions, session, or custom for one of --st-test
-    description: str
-    sessions: Weights | str
-    groups: Weights | str | None = None
-    covariate: str | None = None
+_FLIPS_PER_TEST = 40
+"""So that the smallest p, times the number of tests, is at most half of 0.05."""
 
 
-def plan_tests(
-    study: Study, groups: tuple[str, ...], options: SpatiotemporalOptions
-) -> list[PlannedTest]:
-    """List the usual tests, then those of ``--st-test``. ``groups`` is in the order of weights."""
-    within = _session_tests(study)
-    tests = list(within)
-    if len(groups) > 1:
-        names = {"mean": "group", "change": "interaction"}
-        which = f"{groups[1]} minus {groups[0]}" if len(groups) == 2 else "any group difference"
-        for test in within:
-            name = names.get(test.name, f"{test.name}Group")
-            description = f"{test.description}: {which}"
-            tests.append(replace(test, name=name, description=description, groups="differ"))
-    for covariate in options.st_interactions:
-        if covariate not in study.design.covariates or len(groups) < 2:
-            raise UsageError(
-                f"--st-interactions {covariate} needs --group-column, and {covariate} among the "
-                "--covariates."
-            )
-    for position, covariate in enumerate(study.design.covariates, 1):
-        own = list(_covariate_tests(study, covariate, f"covariate{position}", within))
-        for test in list(own) if covariate in options.st_interactions else ():
-            name, description = f"{test.name}Group", f"{test.description}, between groups"
-            own.append(replace(test, name=name, description=description, groups="differ"))
-        for test in own:
-            while _taken(test.name, tests):
-                test = replace(test, name=f"{test.name}Covariate")
-            tests.append(test)
-    for text in options.st_test:
-        tests.append(_own_test(text, study.design.sessions, groups, tests))
-    return tests
+def plan_tests(study: Outline, options: SpatiotemporalOptions) -> Choice:
+    """Choose among a study's tests. Those that it lacks are for the command's other studies."""
+    offered = _offered(study, options)
+    joined = {
+        name: members
+        for name, members in options.conjunctions.items()
+        if all(find_test(member, offered) for member in members)
+    }
+    names = [name for name in options.tests if find_test(name, offered)]
+    names += [parse_test(text)[0] for text in options.st_test]
+    return choose_tests(offered, names if options.tests else None, joined)
 
 
-def _covariate_tests(
-    study: Study, covariate: str, fallback: str, within: list[PlannedTest]
-) -> Iterator[PlannedTest]:
-    for test in within[: min(len(study.design.sessions), 2)]:
-        name = (as_label(covariate) or fallback) + "Change" * (test.kind == "change")
-        description = f"{test.description}: effect of {covariate}"
-        yield replace(test, name=name, description=description, covariate=covariate)
+def check_tests(studies: Sequence[Outline], options: Options) -> Options:
+    """Refuse what no study offers, and give the options with enough flips for so many tests."""
+    own = options.st
+    with collect_warnings():  # they come again when the tests are run
+        offered = [_offered(study, own) for study in studies]
+        count = sum(len(plan_tests(study, own)) for study in studies)
+    members = (member for each in own.conjunctions.values() for member in each)
+    for name in (*(name for name in own.tests if name not in own.conjunctions), *members):
+        if not any(find_test(name, tests) for tests in offered):
+            raise no_such_test(name, [label for tests in offered for label in tests])
+    for study in studies:
+        masker = Masker(study.domain, space=study.entities.get("space"))
+        is_fetched = study.regions.in_atlas.any() or not options.group.atlas
+        for name, given in own.rois.items() if is_fetched else ():
+            read_roi(name, given, masker, study.regions)
+    if "st_permutations" in options.given or _FLIPS_PER_TEST * count <= own.st_permutations:
+        return options
+    return replace(options, st=replace(own, st_permutations=_FLIPS_PER_TEST * count))
 
 
-def time_unit(study: Study) -> str:
+def describe_tests(study: Outline, options: SpatiotemporalOptions) -> Iterator[str]:
+    """Say in words what each test asks, and of whom."""
+    observations = study.design.observations
+    with collect_warnings():
+        choice = plan_tests(study, options)
+    for test in choice.tests:
+        try:
+            with collect_warnings():
+                design, adjustment = make_design(observations, test)
+        except BadDataError as error:
+            yield f"{test.label}: would be left out. {error}"
+            continue
+        others = ", ".join(adjustment.adjusted_for)
+        yield (
+            f"{test.label}: {test.description}; {len(set(design.subjects))} subjects"
+            + f"; adjusted for {others}" * bool(others)
+            + "; then in pairs, if it finds an effect" * bool(choice.follow_ups[test.label])
+        )
+    for name, labels in choice.conjunctions.items():
+        yield f"{name}: the conjunction of {' and '.join(labels)}"
+
+
+def time_unit(study: Outline) -> str:
     """Name the time in which slopes are given."""
     column = study.settings.get("time_column") or "acq_time"
-    return (
-        "step"
-        if study.design.times is None
-        else "year"
-        if column == "acq_time"
-        else f"unit of {column}"
-    )
+    if study.design.times is None:
+        return "step"
+    return "year" if column == "acq_time" else f"unit of {column}"
 
 
-def _has_uneven_intervals(study: Study) -> bool:
-    gaps = np.empty(0) if study.design.times is None else np.diff(study.design.times, axis=1)
-    gaps = gaps[~np.isnan(gaps)]
-    return bool(len(gaps) and gaps.std() > _UNEVEN * abs(gaps.mean()))
-
-
-def _session_tests(study: Study) -> list[PlannedTest]:
-    sessions, count = study.design.sessions, len(study.design.sessions)
-    if count == 1:
-        return [PlannedTest("mean", "mean", "Mean", (1.0,))]
-    single = np.eye(count)
-    change = tuple((single[-1] - single[0]).tolist())
-    tests = [
-        PlannedTest("mean", "mean", f"Mean of {', '.join(sessions)}", (1 / count,) * count),
-        PlannedTest("change", "change", f"{sessions[-1]} minus {sessions[0]}", change),
-    ]
-    if count > 2 or study.settings.get("time_column") or _has_uneven_intervals(study):
-        tests.append(PlannedTest("trend", "trend", f"Slope for each {time_unit(study)}", "trend"))
-    if count > 2:
-        description = f"Any difference among {', '.join(sessions)}"
-        tests.append(PlannedTest("sessions", "sessions", description, "differ"))
-    # Subjects who dropped out would otherwise serve in no test at all.
-    present = study.design.present
-    for index in np.flatnonzero(present.sum(axis=0) > present.all(axis=1).sum()):
-        name = as_label(f"only {sessions[index]}")
-        name += f"Level{index + 1}" if _taken(name, tests) else ""
-        weights = tuple(single[index].tolist())
-        tests.append(PlannedTest(name, "session", f"{sessions[index]} alone", weights))
+def _offered(study: Outline, options: SpatiotemporalOptions) -> dict[str, Hypothesis]:
+    observations = study.design.observations
+    if study.design.tests:
+        return study.design.hypotheses()
+    timed = bool(study.settings.get("time_column"))
+    tests = list_tests(observations, time_unit(study), options.st_interactions, timed=timed)
+    for text in options.st_test:
+        test = _own_test(text, observations, {k: t for k, t in tests.items() if t.when != "asked"})
+        tests = {k: t for k, t in tests.items() if k.casefold() != test.label.casefold()}
+        tests[test.label] = test
     return tests
 
 
-def _own_test(
-    text: str, sessions: tuple[str, ...], groups: tuple[str, ...], others: list[PlannedTest]
-) -> PlannedTest:
+def _own_test(text: str, study: Observations, others: Mapping[str, Hypothesis]) -> Hypothesis:
     name, session_weights, group_weights = parse_test(text)
-    if _taken(name, others):
+    if is_taken(name, others):
         raise UsageError(f"--st-test {text}: there is already a test {name}. Choose another name.")
-    asked = ("session", session_weights, sessions), ("group", group_weights, groups)
+    asked = ("session", session_weights, study.sessions), ("group", group_weights, study.groups)
     for what, weights, levels in asked:
         if weights is not None and len(weights) != len(levels):
             raise UsageError(
@@ -128,14 +117,9 @@ def _own_test(
     description = f"Weights {text.partition('=')[2]}"
     session_weights = _balanced(session_weights, f"sessions in {name}")
     group_weights = group_weights and _balanced(group_weights, f"groups in {name}")
-    return PlannedTest(name, "custom", description, session_weights, group_weights)
+    return Hypothesis(name, "custom", description, session_weights, group_weights)
 
 
 def _balanced(weights: Weights, what: str) -> Weights:
     """Give the weights as the model will use them, for the sidecar."""
     return tuple(balance(np.array(weights, float), what).tolist())
-
-
-def _taken(name: str, tests: list[PlannedTest]) -> bool:
-    # Some file systems ignore case.
-    return any(name.casefold() == test.name.casefold() for test in tests)
