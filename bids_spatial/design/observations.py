@@ -100,7 +100,7 @@ def observe(
     names, group_of = _as_groups(groups, subjects, "groups")
     group, columns = None, {}
     if groups is not None:
-        group = _group_name(groups, requests, is_written=written is not None)
+        group = _group_name(groups, requests if written else given, is_written=written is not None)
         if written and group not in requests:
             raise BadDataError(f"There are groups, so the formula or adjust must name {group!r}.")
         orders[group] = list(map(str, names))
@@ -196,7 +196,7 @@ def named_columns(covariates: Any, first: int = 0) -> dict[str, Any]:
     return {f"x{index}": column for index, column in enumerate(columns, first)}
 
 
-def _group_name(groups: Any, others: Mapping[str, str], *, is_written: bool) -> str:
+def _group_name(groups: Any, others: Mapping[str, Any], *, is_written: bool) -> str:
     """In a formula, groups go by their own name or by ``group``. Otherwise it must be a new one."""
     names = [name for name in (getattr(groups, "name", None), GROUP) if isinstance(name, str)]
     return next(
@@ -247,7 +247,7 @@ def _with_roles(study: Observations, formula: Formula) -> Observations:
     study = replace(study, within=tuple(within))
     first = np.arange(len(study.present)), study.known.argmax(axis=1)
     for name in tested if study.group is None else ():
-        if (levels := study.levels(name)) and name not in within:
+        if len(levels := study.levels(name)) > 1 and name not in within:
             group_of = pd.Index(levels).get_indexer(study.columns[name][first])
             if np.bincount(group_of[study.known.any(axis=1)], minlength=len(levels)).min() > 1:
                 return replace(study, group=name, groups=levels, group_of=group_of)

@@ -163,6 +163,7 @@ GROUP: Mapping[str, tuple[Need, ...]] = {
     _OF_PET: (_PET,),
     "repeated_measure session_order group_input group_fwhm": (_MAPS,),
     "group_column covariates adjust": (_analysis("st", "bspm"),),
+    "formula factors_table tests conjunction roi": (_ST,),
     "block_column time_column group_coverage": (_ST,),
     "st_estimator st_test st_interactions st_alternative st_permutations": (_ST,),
     "st_resampling st_cluster_p st_prior_df st_bootstrap": (_ST,),

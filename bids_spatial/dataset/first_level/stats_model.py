@@ -197,9 +197,7 @@ def _higher(path: Path, content: Mapping[str, Any]) -> HigherModel:
         if level == "run":
             continue
         if level not in _LEVELS or any(given[s]["Level"].lower() == "dataset" for s in graph[name]):
-            raise ValueError(
-                f"the node {name!r} has an unknown Level, or follows a Dataset node"
-            )
+            raise ValueError(f"the node {name!r} has an unknown Level, or follows a Dataset node")
         nodes.append(_node(path, name, node, tuple(sources[name]) or (("", {}),)))
     selects = entity_filter(content.get("Input", {}), f"{path}, Input")
     return HigherModel(path, selects, tuple(nodes))

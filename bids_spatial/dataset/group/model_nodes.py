@@ -85,7 +85,9 @@ def model_tests(model: HigherModel, files: Sequence[GroupMap], records: Records)
                 )
             tests += own
         else:
-            sums = [e for _, part in _groups(node, rows, records) for e in _fit(node, part, records)]
+            sums = [
+                e for _, part in _groups(node, rows, records) for e in _fit(node, part, records)
+            ]
             outputs[node.name] = pd.DataFrame(sums, columns=maps.columns)
     return tests
 

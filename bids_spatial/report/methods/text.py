@@ -32,7 +32,7 @@ _CHAPTERS = {
     ),
     "Surfaces": ("surface",),
     "Smoothing and classification": (*SMOOTHERS, "unconverged", "classes"),
-    "Group level": ("study", "st", "moran", "bspm"),
+    "Group level": ("study", "st", "tests", "moran", "bspm"),
     "Software": ("software",),
 }
 _RUN_TOGETHER = ("contrast", "ftest", "unconverged")

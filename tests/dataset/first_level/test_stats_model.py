@@ -78,7 +78,7 @@ def test_what_is_passed_over_is_named(study, capsys):
     more = [{"Level": "Dataset", "Name": "everyone"}]
     assert study.run(*write_model(study, more=more, GroupBy=["subject"])) == 0
     messages = capsys.readouterr().err
-    assert "'everyone' is not supported" in messages and "GroupBy lacks run" in messages
+    assert "'everyone'" not in messages and "GroupBy lacks run" in messages
 
 
 def test_what_would_change_the_design_is_refused_at_once(study, refused):

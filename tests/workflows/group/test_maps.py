@@ -52,7 +52,7 @@ def test_all_problems_are_listed_before_anything_is_written(maps):
         maps.plans("--covariates", "x", "--atlas", maps.root / "absent.nii.gz")
     for fault in (
         r"sub-01\S+ holds \d maps", r"sub-02\S+ is in space T1w", r"sub-03\S+ is an empty",
-        r"sub-04\S+ is truncated", "x is constant", "absent.nii.gz does not exist",
+        r"sub-04\S+ is truncated", "'x' has the same value", "absent.nii.gz does not exist",
     ):  # fmt: skip
         caught.match(fault)
     assert not maps.out.exists()
@@ -236,7 +236,7 @@ def test_acquisitions_that_all_have_stay_apart(maps):
         maps.save(maps.values[subject, "2", "a"], subject, "2", extra="_acq-b")
     first, second = maps.plans()
     assert (first.outline.design.sessions, second.outline.design.sessions) == (("1", "2"), ("2",))
-    assert "lack sessions: task-t_acq-b" in second.notes[0]
+    assert "lack sessions: acq-b" in second.notes[0]
 
 
 def test_sessions_labelled_for_each_subject_are_numbered(maps):

@@ -134,6 +134,7 @@ def test_imported_maps_can_be_contrasted(tmp_path):
     np.testing.assert_allclose(found, (a + b) / 2 - c, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:No region has 20 voxels")
 def test_regions_of_interest_of_any_size(tmp_path):
     maps = dataset(tmp_path, "a", lambda row, ses, con: 1.0 * (ses == "2"))
     nib.save(nib.Nifti1Image(BLOB.astype(np.uint8), AFFINE), tmp_path / "blob.nii.gz")
@@ -234,7 +235,9 @@ def test_a_models_edges_filters_and_f_tests(tmp_path):
         (["--formula", "task"], "'task' has the same value"),
     ],
 )
-def test_what_cannot_be_done_is_refused_before_anything_is_written(tmp_path, capsys, flags, message):
+def test_what_cannot_be_done_is_refused_before_anything_is_written(
+    tmp_path, capsys, flags, message
+):
     maps = dataset(tmp_path, "a")
     assert run(maps, *flags) != 0
     assert message in capsys.readouterr().err
