@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import print_table, rate
 from benchmarks.subject_validation import made_up
 from bids_spatial.geometry.anatomy import Midline
-from bids_spatial.models.laterality import LIMIT_MAPS, Mirror, laterality
+from bids_spatial.models.laterality import Mirror, laterality
 
 CASES = {
     "symmetric, height 2.2": (2.2, 300, 300),
@@ -33,14 +33,13 @@ def balls(domain, mirror, left, right, rng):
 def main(maps):
     seen, mirror = defaultdict(lambda: defaultdict(list)), None
     for seed in range(maps):
-        each = made_up("auditory", ("blocks", "events")[seed % 2], seed, 39, peers=False)
+        each = made_up("auditory", ("blocks", "events")[seed % 2], seed)
         mirror, rng = mirror or Mirror.of(each.domain, Midline()), np.random.default_rng(seed)
         for case, (height, *sizes) in CASES.items():
-            effect = height * np.median(each.se) * balls(each.domain, mirror, *sizes, rng)
-            active, nulls = each.tests(effect).signs() > 0, each.nulls[0].z.T[:LIMIT_MAPS]
-            whole = {"all": np.ones(each.domain.size, bool)}
-            z = each.estimates(effect)[1].z
-            row = laterality(z, active, nulls, mirror, whole, each.se).regions.iloc[0]
+            found = each.planted(height * balls(each.domain, mirror, *sizes, rng))
+            active, nulls = found.tests.signs() > 0, found.nulls.z * found.nulls.step
+            whole, error = {"all": np.ones(each.domain.size, bool)}, np.sqrt(found.variance)
+            row = laterality(found.z, active, nulls, mirror, whole, error).regions.iloc[0]
             seen[case]["has an index"].append(np.isfinite(row["li"]))
             if np.isfinite(row["li"]):
                 seen[case]["li"].append([row["li"], row["li_published"]])

@@ -1,7 +1,7 @@
 """Real runs with a made-up condition, whose map is null, and activation to plant in it."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import nibabel as nib
 import numpy as np
@@ -14,7 +14,17 @@ from benchmarks.common import shared_folder
 from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.glm.design import RunDesign
 
-REPETITION_TIMES = {"visual": 2.0, "auditory": 7.0, "haxby": 2.5, "fast": 0.7}
+REPETITION_TIMES = {"visual": 2.0, "auditory": 7.0, "haxby": 2.5, "objects": 2.0, "fast": 0.7}
+DESIGNS = {
+    "blocks": ["blocks"],
+    "events": ["events"],
+    "few events": ["few events"],
+    "long blocks": ["long blocks"],
+    "short": ["blocks"],
+    "F": ["blocks", "blocks", "events"],
+    "F, all runs": ["blocks", "blocks", "events"],
+}
+"""The made-up conditions of each design. A short run has 60 volumes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +34,19 @@ class Run:
     motion: pd.DataFrame | None
     repetition_time: float
     domain: Volume
-    smoothed: np.ndarray
-    """The series after nilearn's smoothing by 6 mm."""
+
+    @cached_property
+    def smoothed(self):
+        """The series after nilearn's smoothing by 6 mm."""
+        return np.array([self.blur(volume) for volume in self.series])
+
+    def part(self, start, stop):
+        """Some of its volumes, with the events that show in them."""
+        step = self.repetition_time
+        events = self.events.assign(onset=self.events["onset"] - start * step)
+        shown = events["onset"].between(-events["duration"], (stop - start) * step - 8)
+        motion = None if self.motion is None else self.motion[start:stop]
+        return replace(self, series=self.series[start:stop], events=events[shown], motion=motion)
 
     def design(self, extra=None):
         times = self.repetition_time * np.arange(len(self.series))
@@ -34,19 +55,27 @@ class Run:
         design = RunDesign(table.to_numpy(), tuple(table.columns), np.ones(len(times), bool))
         return design.with_responses(set(events["trial_type"]), self.repetition_time)
 
-    def made_up(self, kind, rng):
-        """The design with one more condition, ``fake``: blocks of 12 to 24 s, or brief events."""
-        end = self.repetition_time * len(self.series) - 10
-        if kind == "blocks":
-            duration = rng.uniform(12, 24)
+    def made_up(self, kinds, rng):
+        """The design with further conditions, ``fake0`` and so on."""
+        extra = [
+            self._events(kind, rng).assign(trial_type=f"fake{n}") for n, kind in enumerate(kinds)
+        ]
+        return self.design(pd.concat(extra))
+
+    def _events(self, kind, rng):
+        """Blocks of 12 to 24 s, or long ones of 35 to 50 s; brief events, or just one to three."""
+        end, duration = self.repetition_time * len(self.series) - 10, 1.0
+        if kind.endswith("blocks"):
+            duration = rng.uniform(12, 24) if kind == "blocks" else rng.uniform(35, 50)
             onsets = np.arange(rng.uniform(0, 2 * duration), end, 2 * duration)
+        elif kind == "events":
+            onsets = np.cumsum(rng.uniform(4, 16, int(end)))
         else:
-            duration, onsets = 1.0, np.cumsum(rng.uniform(4, 16, int(end)))
-        extra = {"onset": onsets[onsets < end], "duration": duration, "trial_type": "fake"}
-        return self.design(pd.DataFrame(extra))
+            onsets = rng.uniform(0, end, rng.integers(1, 4))
+        return pd.DataFrame({"onset": onsets[onsets < end], "duration": duration})
 
     def blur(self, values):
-        """Smooth (voxels,) values as the series were."""
+        """Smooth (voxels,) values by 6 mm, as nilearn does."""
         image = nib.Nifti1Image(self.domain.unmask(values), self.domain.grid.affine)
         return _inside(smooth_img(image, 6), self.domain)
 
@@ -57,8 +86,7 @@ def _inside(image, domain):
 
 def _run(image, mask, events, motion, repetition_time):
     domain = Volume.from_mask(mask, image.affine)
-    series, smoothed = _inside(image, domain), _inside(smooth_img(image, 6), domain)
-    return Run(series, events, motion, repetition_time, domain, smoothed)
+    return Run(_inside(image, domain), events, motion, repetition_time, domain)
 
 
 @cache
@@ -100,16 +128,24 @@ def _fast_run(seed, shape=(20, 20, 12), volumes=430):
     return _run(image, np.ones(shape, bool), events, None, step)
 
 
+def _relief(domain, fwhm, rng):
+    sd = fwhm / 2.355 / np.array(domain.grid.voxel_size)
+    return ndimage.gaussian_filter(rng.normal(size=domain.mask.shape), sd, mode="wrap")
+
+
+def bells(domain, rng, share=0.12, height=1.5):
+    """Give broad hills of a mean ``height``, which fall to zero at their rims."""
+    heights = _relief(domain, 24, rng)[domain.mask]
+    heights = (heights - np.quantile(heights, 1 - share)).clip(0)
+    return height * heights / heights[heights > 0].mean()
+
+
 def truth(domain, kind, rng, share=0.02):
     """Mark a share of the voxels: irregular ``patches``, or ``sheets`` about two voxels thick."""
 
-    def relief(fwhm):
-        sd = fwhm / 2.355 / np.array(domain.grid.voxel_size)
-        return ndimage.gaussian_filter(rng.normal(size=domain.mask.shape), sd, mode="wrap")
-
-    heights = relief(18)[domain.mask]
+    heights = _relief(domain, 18, rng)[domain.mask]
     if kind == "sheets":
-        folds = relief(30)
+        folds = _relief(domain, 30, rng)
         folds -= np.median(folds[domain.mask])
         slope = np.sqrt(
             sum(np.gradient(folds, axis=a) ** 2 for a in range(3) if folds.shape[a] > 1)

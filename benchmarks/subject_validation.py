@@ -1,24 +1,25 @@
 """One subject's activation map on real noise, beside nilearn's FDR maps at 0 and 6 mm.
 
 nilearn's z is that of ``--noise-model ar1``, which the tests hold equal to it, with runs weighted
-equally. ``visual`` and ``fast`` give their runs in turn, and ``haxby`` pools its twelve.
+equally. Ours has fitted timing. A made-up condition goes into one run at a time, but into all
+twelve of ``haxby``, with one timing. With ``--keep FOLDER``, a study resumes where it stopped.
 """
 
 import argparse
-from collections import defaultdict
-from dataclasses import replace
+import json
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from benchmarks.common import print_table, rate
-from benchmarks.real_noise import REPETITION_TIMES, load, truth
-from bids_spatial.inference.activation import NULL_MAPS
+from benchmarks.real_noise import DESIGNS, REPETITION_TIMES, bells, load, truth
+from bids_spatial.api.runs import PooledRuns
 from bids_spatial.inference.empirical_null import detect_without_residuals
-from bids_spatial.inference.omnibus import omnibus_q
-from bids_spatial.inference.pvalues import false_discovery_q, parametric_p, t_to_z
-from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.inference.pvalues import false_discovery_q, t_to_z
 from bids_spatial.models.glm.fit import fit_run
 
 HAXBY = "face", "house", "shoe", "chair", "cat", "bottle", "scissors", "scrambledpix"
@@ -30,149 +31,215 @@ REAL = {
 
 
 class Analysis:
-    """One contrast of some runs. An effect of the contrast's own regressor changes no residual, so
-    activation is planted by adding it to the estimate."""
+    """One contrast of some runs, as the command fits it. ``rows`` has the weights of each row."""
 
-    def __init__(self, runs, designs, weights, seed, null_maps, peers=True):
-        self.runs, self.domain, self.fits, self.nulls, theirs = runs, runs[0].domain, [], [], []
-        for run, design in zip(runs, designs, strict=True):
-            given = design, design.vector(weights)[None], run.domain, run.repetition_time
-            fit = fit_run(run.series.copy(), *given)
-            self.fits.append(fit)
-            self.nulls.append(fit.null(0, null_maps, np.random.default_rng(seed)))
-            for series in (run.series, run.smoothed) if peers else ():
-                peer = fit_run(series.copy(), *given, noise_model="ar1").estimate(0)
-                theirs.append([peer.effect[0], peer.variance[0]])
-        pooled = self.estimates(0)[1]
-        self.z, self.se, self.dof = pooled.z, np.sqrt(pooled.variance[0]), pooled.dof
-        self.sums = np.reshape(theirs, (len(runs), 2, 2, -1)).sum(axis=0) if peers else None
+    def __init__(self, runs, designs, rows, seed=0):
+        self.runs, self.designs, self.rows, self.seed = runs, designs, rows, seed
+        self.domain = runs[0].domain
+        self.tested, self.fitted = self._fit([run.series.copy() for run in runs])
+        self.z = self.tested.z
 
-    def estimates(self, planted):
-        each = [replace(fit, effect=fit.effect + planted).estimate(0) for fit in self.fits]
-        return each, sum(each[1:], each[0])
+    def _fit(self, series):
+        with TemporaryDirectory() as folder:
+            pooled = PooledRuns(self.domain, folder, self.seed, keep_runs=False)
+            fitted = [
+                pooled.add(
+                    "run",
+                    own,
+                    design,
+                    {"c": design.rows(self.rows)},
+                    run.repetition_time,
+                    percent=True,
+                ).design
+                for own, run, design in zip(series, self.runs, self.designs, strict=True)
+            ]
+            return pooled.test("c"), fitted
 
-    def tests(self, planted=0):
-        each, pooled = self.estimates(planted)
-        parts = [
-            replace(null, maps=null.maps.copy()).weighted(run.weight / pooled.weight)
-            for null, run in zip(self.nulls, each, strict=True)
-        ]
-        return detect_with_residuals(pooled.z, sum(parts[1:], parts[0]), self.domain)
+    def planted(self, heights):
+        """Fit again, with a response of so many median standard errors in each voxel."""
+        effect = heights * np.sqrt(np.median(self.tested.variance))
+        return self._fit(list(self._with(effect, "series")))[0]
 
-    def nilearn(self, planted=0):
-        """The signs of its FDR maps at 0 and 6 mm."""
-        added = planted, self.runs[0].blur(planted + np.zeros(self.domain.size))
-        for (effect, variance), more in zip(self.sums, added, strict=True):
-            z = t_to_z((effect + len(self.runs) * more) / np.sqrt(variance), self.dof)
+    def _with(self, effect, kind):
+        for run, design in zip(self.runs, self.fitted, strict=True):
+            course, series = design.matrix @ design.vector(self.rows[0]), getattr(run, kind)
+            response = np.outer(course - course.mean(), effect * series.mean(axis=0) / 100)
+            yield series + response.astype(np.float32)
+
+    def nilearn(self, heights=0):
+        """The signs of its FDR maps at 0 and 6 mm, at the timing that we fitted."""
+        effect = heights * np.sqrt(np.median(self.tested.variance)) + np.zeros(self.domain.size)
+        for own, kind in ((effect, "series"), (self.runs[0].blur(effect), "smoothed")):
+            each = [
+                fit_run(
+                    series,
+                    design,
+                    design.rows(self.rows),
+                    self.domain,
+                    run.repetition_time,
+                    noise_model="ar1",
+                ).estimate(0)
+                for series, design, run in zip(
+                    self._with(own, kind), self.fitted, self.runs, strict=True
+                )
+            ]
+            total, variance = np.sum([[one.effect[0], one.variance[0]] for one in each], axis=0)
+            z = t_to_z(total / np.sqrt(variance), sum(one.dof for one in each))
             yield np.sign(z) * (false_discovery_q(2 * stats.norm.sf(np.abs(z))) <= 0.05)
 
 
-def made_up(name, kind, seed, null_maps, peers=True, same=False):
-    runs = load(name) if name == "haxby" else [load(name)[seed % len(load(name))]]
-    stream = partial(np.random.default_rng, [seed, kind == "blocks"])
-    rng = stream()
-    designs = [run.made_up(kind, stream() if same else rng) for run in runs]
-    return Analysis(runs, designs, {"fake": 1}, seed, null_maps, peers)
+def made_up(name, kind, seed):
+    """Analyse made-up conditions, of a kind in `DESIGNS`."""
+    runs = load(name)
+    if name != "haxby" or kind not in ("blocks", "events", "F, all runs"):
+        runs = [runs[seed % len(runs)]]
+    if kind == "short":
+        start = np.random.default_rng(seed).integers(len(runs[0].series) - 59)
+        runs = [runs[0].part(start, start + 60)]
+    stream = partial(np.random.default_rng, [seed, list(DESIGNS).index(kind)])
+    designs = [run.made_up(DESIGNS[kind], stream()) for run in runs]
+    return Analysis(runs, designs, [{f"fake{n}": 1} for n in range(len(DESIGNS[kind]))], seed)
+
+
+def draws(arguments, key, draw):
+    """Give a table of ``draw(seed)``, and keep its rows if there is a folder for them."""
+    path = arguments.keep and arguments.keep / f"{'_'.join(key)}.json"
+    rows = json.loads(path.read_text()) if path and path.exists() else {}
+    seeds = [str(seed) for seed in range(arguments.seed, arguments.seed + arguments.maps)]
+    for seed in seeds:
+        if seed not in rows:
+            rows[seed] = {name: float(value) for name, value in draw(int(seed)).items()}
+            if path:
+                path.write_text(json.dumps(rows))
+    return pd.DataFrame([rows[seed] for seed in seeds])
+
+
+def rates(table):
+    return {name: rate(column.dropna()) for name, column in table.items()}
 
 
 def nulls(arguments):
-    """Made-up conditions: |z| > 1.96, and maps with any finding. Peers get every seventh map."""
+    """Made-up conditions: |z| > 1.96, and maps with any finding."""
+
+    def draw(name, kind, seed):
+        each = made_up(name, kind, seed)
+        tests = each.tested.tests
+        seen = {
+            "|z| > 1.96": np.mean(np.abs(each.z) > 1.96),
+            "any active": tests.signs().any(),
+            "any family-wise": tests.p_fwe.min() <= 0.05,
+        }
+        if arguments.peers:
+            seen["approximate null"] = detect_without_residuals(each.z, each.domain).signs().any()
+            seen["nilearn, 0 mm"], seen["6 mm"] = (signs.any() for signs in each.nilearn())
+        return seen
+
     for name in arguments.data:
-        for kind in ("blocks", "events"):
-            seen = defaultdict(list)
-            for seed in range(arguments.seed, arguments.seed + arguments.maps):
-                each = made_up(name, kind, seed, arguments.null_maps, seed % 7 == 0, arguments.same)
-                tests = each.tests()
-                seen["|z| > 1.96"].append(np.mean(np.abs(each.z) > 1.96))
-                seen["any active"].append(tests.signs().any())
-                seen["any family-wise"].append(tests.p_fwe.min() <= 0.05)
-                seen["outer map, voxels"].append(np.mean(tests.probability >= 0.2))
-                if each.sums is not None:
-                    alone = detect_without_residuals(each.z, each.domain, seed, arguments.null_maps)
-                    seen["approximate null"].append(alone.signs().any())
-                    for width, signs in zip((0, 6), each.nilearn(), strict=True):
-                        seen[f"nilearn, {width} mm"].append(signs.any())
-            yield {"data": name, "design": kind} | {key: rate(v) for key, v in seen.items()}
-
-
-def f_tests(arguments):
-    """F tests of three made-up conditions in one run, and of the real ones: voxels found."""
-    for name in arguments.data:
-        runs, seen = load(name), defaultdict(list)
-        for seed in range(arguments.seed, arguments.seed + arguments.maps):
-            run, rng = runs[seed % len(runs)], np.random.default_rng(seed)
-            each = (run.made_up(kind, rng) for kind in ("blocks", "blocks", "events"))
-            fake, real = [d.matrix[:, d.names.index("fake")] for d in each], run.design()
-            design = replace(real, matrix=np.column_stack([*fake, real.matrix]))
-            for key, count in _found_by_f(run, design, range(3), rng).items():
-                seen[f"any, {key}"].append(count > 0)
-        columns = map(real.names.index, sorted(set(run.events["trial_type"])))
-        found = _found_by_f(run, real, columns, rng)
-        yield {"data": name} | {key: rate(v) for key, v in seen.items()} | found
-
-
-def _found_by_f(run, design, columns, rng):
-    rows = np.eye(design.matrix.shape[1])[list(columns)]
-    fit = fit_run(run.series.copy(), design, rows, run.domain, run.repetition_time)
-    p = parametric_p(fit.estimate(slice(None)).statistic, len(rows), fit.dof, side=0)
-    q = omnibus_q(p, fit.null(slice(None), NULL_MAPS, rng), len(rows), fit.dof, rng)
-    return {"ours": np.sum(q <= 0.05), "Benjamini-Hochberg": np.sum(false_discovery_q(p) <= 0.05)}
+        for kind in arguments.designs:
+            table = draws(arguments, ("nulls", name, kind), partial(draw, name, kind))
+            yield {"data": name, "design": kind} | rates(table)
 
 
 def planted(arguments):
-    """Dice, and the false share of flagged voxels, with 4% of the mask in patches and sheets."""
+    """Dice, and the false share of flagged voxels, for flat patches and sheets, and for bells."""
+
+    def draw(name, seed):
+        each = made_up(name, ("blocks", "events")[seed // 2 % 2], seed)
+        rng, seen = np.random.default_rng(seed), {}
+        flat = truth(each.domain, "patches", rng) | truth(each.domain, "sheets", rng)
+        shapes = {
+            "flat, 2.2": 2.2 * flat,
+            "flat, 3.5": 3.5 * flat,
+            "bells": bells(each.domain, rng),
+        }
+        for shape, heights in shapes.items():
+            maps = [each.planted(heights).tests.signs()]
+            maps += each.nilearn(heights) if arguments.peers else []
+            for method, signs in zip(("ours", "0 mm", "6 mm"), maps, strict=False):
+                hits, flagged = np.sum(heights * signs > 0), np.count_nonzero(signs)
+                seen[f"{shape}: Dice, {method}"] = 2 * hits / (flagged + np.count_nonzero(heights))
+                seen[f"{shape}: false, {method}"] = (flagged - hits) / max(flagged, 1)
+        return seen
+
     for name in arguments.data:
-        seen = defaultdict(lambda: defaultdict(list))
-        for seed in range(arguments.seed, arguments.seed + arguments.maps):
-            kind, rng = ("blocks", "events")[seed // 2 % 2], np.random.default_rng(seed)
-            each = made_up(name, kind, seed, arguments.null_maps)
-            active = truth(each.domain, "patches", rng) | truth(each.domain, "sheets", rng)
-            for height in (2.2, 3.5):
-                effect = height * np.median(each.se) * active
-                maps = each.tests(effect).signs(), *each.nilearn(effect)
-                for method, signs in zip(("ours", "0 mm", "6 mm"), maps, strict=True):
-                    hits, flagged = np.sum(active & (signs > 0)), np.count_nonzero(signs)
-                    seen[height][f"Dice, {method}"].append(2 * hits / (flagged + active.sum()))
-                    seen[height][f"false, {method}"].append((flagged - hits) / max(flagged, 1))
-        for height, scores in seen.items():
-            yield {"data": name, "height": height} | {key: rate(v) for key, v in scores.items()}
+        cells = rates(draws(arguments, ("planted", name), partial(draw, name)))
+        for shape in dict.fromkeys(key.split(": ")[0] for key in cells):
+            own = {key.split(": ")[1]: cell for key, cell in cells.items() if key.startswith(shape)}
+            yield {"data": name, "activation": shape} | own
+
+
+def real_contrasts(name):
+    """Those listed or, for a scan that has none, the sum of its conditions and each of them."""
+    conditions = sorted(set(load(name)[0].events["trial_type"]))
+    return REAL.get(name, [dict.fromkeys(conditions, 1), *({each: 1} for each in conditions)])
 
 
 def replication(arguments):
-    """Net replicated voxels, and signs that agree, of each run of ``visual`` in the other."""
-    for weights in REAL["visual"]:
-        pair = [
-            Analysis([r], [r.design()], weights, 0, arguments.null_maps) for r in load("visual")
-        ]
-        maps = np.array([[each.tests().signs(), *each.nilearn()] for each in pair])
-        others = np.sign([each.sums[0, 0] for each in pair[::-1]])[:, None]
-        net, flagged = np.sum(maps * others, axis=(0, 2)), np.abs(maps).sum(axis=(0, 2))
-        cells = (f"{n:.0f} ({(1 + n / f) / 2:.0%})" for n, f in zip(net, flagged, strict=True))
-        yield {"contrast": weights} | dict(zip(("ours", "0 mm", "6 mm"), cells, strict=True))
+    """Each half of the runs, or of a single run, is judged by the signs of z in the other.
+
+    The Gaussian of z gets the lowest threshold at which as large a share of its signs agree.
+    """
+    for name in arguments.data:
+        runs, totals = load(name), np.zeros(3)
+        middle = len(runs[0].series) // 2
+        halves = [runs[::2], runs[1::2]]
+        if len(runs) == 1:
+            halves = [[runs[0].part(0, middle)], [runs[0].part(middle, 2 * middle)]]
+        for weights in real_contrasts(name):
+            pair = [Analysis(half, [run.design() for run in half], [weights]) for half in halves]
+            other = np.sign([each.z for each in pair[::-1]]).ravel()
+            signs = np.ravel([each.tested.tests.signs() for each in pair])
+            found, agree = np.count_nonzero(signs), np.sum(signs * other > 0)
+            smooth = np.ravel([runs[0].blur(each.z) for each in pair])
+            hits = np.cumsum((smooth * other > 0)[np.argsort(-np.abs(smooth))])
+            enough = hits * found >= agree * np.arange(1, len(hits) + 1)
+            counts = found, agree, np.flatnonzero(np.r_[True, enough]).max() * (found > 0)
+            totals += counts
+            yield _replicated(name, weights, *counts)
+        yield _replicated(name, "all of these", *totals)
+
+
+def _replicated(name, contrast, found, agree, gaussian):
+    counts = {"ours": int(found), "agree": f"{agree / max(found, 1):.1%}", "6 mm": int(gaussian)}
+    return {
+        "data": name,
+        "contrast": contrast,
+        **counts,
+        "ratio": f"{found / max(gaussian, 1):.2f}",
+    }
 
 
 def strong(arguments):
-    """How many of the voxels that pass Bonferroni are active, with all runs pooled."""
-    for name, contrasts in REAL.items():
+    """With all runs pooled: the voxels that are active, and those that pass Bonferroni."""
+    for name in arguments.data:
         runs = load(name)
-        designs = [run.design() for run in runs]
-        for weights in contrasts:
-            each = Analysis(runs, designs, weights, 0, arguments.null_maps, peers=False)
-            passed = np.abs(each.z) > stats.norm.isf(0.025 / each.domain.size)
-            active = each.tests().signs() != 0
-            counts = {"active": active, "Bonferroni": passed, "both": active & passed}
-            yield {"data": name, "contrast": weights} | {k: v.sum() for k, v in counts.items()}
+        designs, conditions = (
+            [run.design() for run in runs],
+            sorted(set(runs[0].events["trial_type"])),
+        )
+        for rows in (*([each] for each in real_contrasts(name)), [{c: 1} for c in conditions]):
+            each = Analysis(runs, designs, rows)
+            p, active = 2 * stats.norm.sf(np.abs(each.z)), each.tested.tests.signs() != 0
+            passed, plain = p <= 0.05 / len(p), false_discovery_q(p) <= 0.05
+            counts = {
+                "active": active,
+                "plain FDR": plain,
+                "Bonferroni": passed,
+                "both": active & passed,
+            }
+            yield {"data": name, "contrast": rows} | {k: v.sum() for k, v in counts.items()}
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (nulls, f_tests, planted, replication, strong)}
+    studies = {study.__name__: study for study in (nulls, planted, replication, strong)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
-    parser.add_argument("--data", nargs="+", default=REPETITION_TIMES, choices=REPETITION_TIMES)
+    parser.add_argument("--data", nargs="+", default=list(REAL), choices=REPETITION_TIMES)
+    parser.add_argument("--designs", nargs="+", default=DESIGNS, choices=DESIGNS, help="of nulls")
     parser.add_argument("--maps", type=int, default=100)
-    parser.add_argument("--null-maps", type=int, default=NULL_MAPS)
     parser.add_argument("--seed", type=int, default=5000, help="of the first map")
-    parser.add_argument("--same", action="store_true", help="in nulls, one timing for all runs")
+    parser.add_argument("--peers", action="store_true", help="add nilearn's maps of t contrasts")
+    parser.add_argument("--keep", type=Path, help="a folder for each map's outcome")
     given = parser.parse_args()
     for study in map(studies.get, given.studies):
         print(study.__doc__, end="\n\n")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_spatial.api.first_level import has_series, refit
+from bids_spatial.api.first_level import contrast_rows, has_series, refit
 from bids_spatial.api.images import Images, holds_images, open_image
 from bids_spatial.api.landmarks import Landmarks
 from bids_spatial.api.masker import Masker
@@ -23,25 +23,29 @@ from bids_spatial.inference.empirical_null import approximate_null, detect_witho
 from bids_spatial.models.glm.summaries import run_agreement
 from bids_spatial.models.laterality import LIMIT_MAPS, Laterality, laterality
 
+_F_NAMES = {1: "any effect"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ActivationMap(ImageResult):
     """The result of `detect_activation`. Each map is (voxels,), within the mask.
 
     ``to_image("classes")`` is the command's ``desc-activation`` map: 0 null, 1 activated and
-    2 deactivated. ``to_image("thresholded")`` is z within it.
+    2 deactivated. ``to_image("thresholded")`` is z within it. An F contrast has no sign, so all
+    that it finds is in class 1, ``any effect``.
 
     Attributes
     ----------
-    z : the unsmoothed z map
-    statistic : z without the noise that voxels share, and with the support of the neighbours
+    z : the unsmoothed z map. For an F contrast it has the same two-sided p, and no sign.
+    f : the F statistic of an F contrast; None for t
+    statistic : z without the noise that voxels share, and with the support of the surroundings
     q, p_fwe : the lowest false discovery rate at which a voxel is found, and its family-wise p
     probability : Pr(non-null | data)
     fdr : the false discovery rate of the classes and the clusters
     null : ``measured`` from residuals, or ``approximate``, from the map alone
     clusters : a row for each cluster, the largest first. It has the ``class``, the size, the peak
-        and its place, the lowest ``q`` and ``p_fwe``, the ``name`` of the region at the peak, the
-        ``regions`` that share the cluster, and ``lesion_distance_mm``.
+        (z or F) and its place, the lowest ``q`` and ``p_fwe``, the ``name`` of the region at the
+        peak, the ``regions`` that share the cluster, and ``lesion_distance_mm``.
     laterality : a row for the hemispheres, each lobe and each pair of the atlas's regions, with
         the index ``li`` from -1 (right) to 1 (left) and its 95% confidence interval, ``lower`` to
         ``upper``. It is None, with a warning, where the sides cannot be compared.
@@ -55,6 +59,7 @@ class ActivationMap(ImageResult):
     _seed: int
 
     z = Held[np.ndarray]()
+    f = Held[np.ndarray | None]()
     null = Held[str]()
     statistic = Held[np.ndarray]("tests.statistic")
     q = Held[np.ndarray]("tests.q")
@@ -63,8 +68,9 @@ class ActivationMap(ImageResult):
 
     @cached_property
     def clusters(self) -> pd.DataFrame:
-        given = self.classes(), self.z, self.probability
-        return self._landmarks.describe_classes(*given, q=self.q, p_fwe=self.p_fwe)
+        given = self.classes(), self.z if self.f is None else self.f, self.probability
+        table = self._landmarks.describe_classes(*given, q=self.q, p_fwe=self.p_fwe)
+        return table if self.f is None else table.assign(**{"class": _F_NAMES[1]})
 
     @property
     def laterality(self) -> pd.DataFrame | None:
@@ -77,7 +83,7 @@ class ActivationMap(ImageResult):
     @cached_property
     def _laterality(self) -> Laterality | None:
         landmarks, sample, variance = self._landmarks, self._estimate.nulls, self._estimate.variance
-        if reason := landmarks.why_no_sides:
+        if reason := landmarks.why_no_sides if self.f is None else "an F contrast has no sign":
             advice = " Give space= or segmentation=." * ("midline" in reason)
             warn(f"There is no laterality, since {reason}.{advice}")
             return None
@@ -124,19 +130,19 @@ class ActivationMap(ImageResult):
 
     def _maps(self) -> Mapping[str, Any]:
         classes = self.classes()
-        own = {
-            name: getattr(self, name) for name in ("z", "q", "p_fwe", "probability", "statistic")
-        }
+        names = "z", "q", "p_fwe", "probability", "statistic", "f"
+        own = {name: getattr(self, name) for name in names}
         return {"classes": classes, "thresholded": self.z * (classes > 0), **own}
 
     def _summary(self) -> str:
-        counts = (f"{np.sum(self.classes() == n):,} {name}" for n, name in CLASS_NAMES.items())
+        counts = (f"{np.sum(self.classes() == n):,} {name}" for n, name in self._names.items())
         return f"{', '.join(counts)} at FDR {self.fdr:g}, {self.null} null"
 
 
 def activation_map(tested: TestedMap, landmarks: Landmarks, fdr: float, seed: int) -> ActivationMap:
     """Give one map's result, both to `detect_activation` and to the command."""
-    return ActivationMap(tested, landmarks, fdr, seed, _masker=landmarks.masker, _names=CLASS_NAMES)
+    names = CLASS_NAMES if tested.f is None else _F_NAMES
+    return ActivationMap(tested, landmarks, fdr, seed, _masker=landmarks.masker, _names=names)
 
 
 @public
@@ -165,7 +171,8 @@ def detect_activation(
     Parameters
     ----------
     source : a fitted nilearn ``FirstLevelModel``; or an unsmoothed z map, whose null is approximate
-    contrast : a t contrast, as for the model's ``compute_contrast``
+    contrast : as for the model's ``compute_contrast``, with a list holding one for each run. An F
+        contrast is a 2-D array, or rows of text with semicolons between them: ``"a; b"``.
     run_imgs : the runs that the model was fitted to. A model made with ``minimize_memory=False``
         holds them; any other gets an approximate null without them, and a warning.
     fdr : the two-sided false discovery rate
@@ -209,6 +216,8 @@ def detect_activation(
         _check_model(source, contrast, variance)
         if run_imgs is not None or has_series(source):
             tested, masker = refit(source, contrast, run_imgs, mask, sample_masks, t_r, seed)
+        elif len(contrast_rows(source, contrast)[0]) > 1:
+            raise BadDataError("An F contrast needs the time series for its null. Give run_imgs.")
         else:
             warn(
                 "The model has kept no time series, so the null is estimated from its z map, and "

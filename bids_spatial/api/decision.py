@@ -16,7 +16,9 @@ from bids_spatial.api.results import Held, ImageResult
 from bids_spatial.api.smoothing import SmoothFit, Whole
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.volume import Volume
 from bids_spatial.inference.activation import Activation
+from bids_spatial.inference.neighbourhoods import USUAL_VOXEL_MM
 from bids_spatial.models import smoothing as models
 
 
@@ -119,9 +121,12 @@ def decide(
     if not isinstance(fit, SmoothFit) or fit._masker is None:
         raise TypeError(f"fit must be a result of smooth, not {type(fit).__name__}.")
     landmarks = Landmarks.read(fit._masker, atlas, segmentation, lesion, space)
-    own = None if tests is None else _tests_within(tests, fit._masker)
+    own, estimate = None if tests is None else _tests_within(tests, fit._masker), fit._estimate
+    if not fit._masker.sized:  # neighbourhoods are then counted in voxels, as those of a usual scan
+        domain = Volume.from_mask(estimate.domain.mask, voxel_size=USUAL_VOXEL_MM)
+        estimate = replace(estimate, domain=domain)
     losses = {"k1": k1, "k2": k2, "t": t, "quantile": quantile, "fdr": fdr}
-    return decision_of(fit._estimate, rule, own, landmarks, **losses)
+    return decision_of(estimate, rule, own, landmarks, **losses)
 
 
 def classify(fit: SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndarray:
@@ -142,6 +147,8 @@ def classify(fit: SmoothFit, rule: str = "calibrated", **losses: Any) -> np.ndar
 def _tests_within(found: ActivationMap, masker: Masker) -> Activation:
     if not isinstance(found, ActivationMap):
         raise TypeError(f"tests must be a result of detect_activation, not {type(found).__name__}.")
+    if found.f is not None:
+        raise BadDataError("tests must be of a t contrast, since an F contrast has no sign.")
     domain, tested = masker.domain, found._landmarks.masker.domain
     if not masker.placed and domain.grid.shape == tested.grid.shape:
         domain = replace(tested, mask=domain.mask)

@@ -12,7 +12,7 @@ from bids_spatial.api.images import Image, open_images
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.runs import PooledRuns, TestedMap, scratch_folder, screen_series
 from bids_spatial.errors import BadDataError, warn
-from bids_spatial.models.glm.design import RunDesign
+from bids_spatial.models.glm.design import RunDesign, independent_rows
 
 
 def has_series(model: Any) -> bool:
@@ -31,7 +31,7 @@ def refit(
 ) -> tuple[TestedMap, Masker]:
     """Give the runs' pooled map, on the elements that every run could fit."""
     tables, percent = model.design_matrices_, model.signal_scaling is not False
-    contrasts = _for_each_run(contrast, len(tables), "contrasts")
+    contrasts = contrast_rows(model, contrast)
     kept = _for_each_run(sample_masks, len(tables), "sample_masks")
     given = [] if run_imgs is None else list(filter(None, open_images(run_imgs, "run")))
     if run_imgs is not None and len(given) != len(tables):
@@ -42,15 +42,25 @@ def refit(
     runs = zip(given or _stored(model), tables, contrasts, kept, strict=True)
     with scratch_folder() as folder:
         pooled = PooledRuns(masker.domain, folder, seed, keep_runs=len(tables) > 1)
-        for image, table, weights, rows in runs:
-            whole, vector = _design(table, rows), _vector(weights, table)
+        for image, table, matrix, rows in runs:
+            whole = _design(table, rows)
             series = _series(image, whole.keep, masker, is_whole=bool(given))
             name, step = Path(image.name), t_r or _repetition_time(model, table)
             series, design = screen_series(name, series, whole, masker.domain, percent=percent)
-            if vector[~(used := np.isin(whole.names, design.names))].any():
+            if matrix[:, ~(used := np.isin(whole.names, design.names))].any():
                 raise BadDataError(f"{name} cannot estimate the contrast without its bad volumes.")
-            pooled.add(name, series, design, {"t": vector[used]}, step, percent=percent)
-        return pooled.t_test("t"), masker.subset(pooled.valid)
+            pooled.add(name, series, design, {"contrast": matrix[:, used]}, step, percent=percent)
+        return pooled.test("contrast"), masker.subset(pooled.valid)
+
+
+def contrast_rows(model: Any, contrast: Any) -> list[np.ndarray]:
+    """Give each run's (rows, columns) weights: one row for t, and several for F."""
+    tables = model.design_matrices_
+    given = _for_each_run(contrast, len(tables), "contrasts")
+    contrasts = [_rows(*each) for each in zip(given, tables, strict=True)]
+    if len({len(each) for each in contrasts}) > 1:
+        raise BadDataError("The runs' contrasts must have the same number of independent rows.")
+    return contrasts
 
 
 def _for_each_run(given: Any, runs: int, name: str) -> list[Any]:
@@ -91,7 +101,19 @@ def _design(table: pd.DataFrame, sample_mask: Any) -> RunDesign:
         raise BadDataError("The design has no constant. Add a column of ones.")
     matrix = np.zeros((rows[-1] + 1, values.shape[1]))
     matrix[rows] = values
-    return RunDesign(matrix, tuple(map(str, table.columns)), np.isin(np.arange(len(matrix)), rows))
+    names, keep = tuple(map(str, table.columns)), np.isin(np.arange(len(matrix)), rows)
+    energy = {
+        name: float(column.var() * len(column))
+        for name, column in zip(names, values.T, strict=True)
+        if _is_response(column)
+    }
+    return RunDesign(matrix, names, keep, energy)
+
+
+def _is_response(column: np.ndarray) -> bool:
+    """A modelled response rises from zero, outlasts a spike, and undershoots by less than half."""
+    peak = column.max()
+    return abs(column[0]) < 1e-3 * peak and column.min() > -peak / 2 and len(np.unique(column)) > 2
 
 
 def _series(image: Image, keep: np.ndarray, masker: Masker, *, is_whole: bool) -> np.ndarray:
@@ -106,22 +128,26 @@ def _series(image: Image, keep: np.ndarray, masker: Masker, *, is_whole: bool) -
     return np.array(list(volumes), np.float32)
 
 
-def _vector(contrast: Any, table: pd.DataFrame) -> np.ndarray:
+def _rows(contrast: Any, table: pd.DataFrame) -> np.ndarray:
     from nilearn.glm import expression_to_contrast_vector
 
+    columns = list(table.columns)
     if isinstance(contrast, str):
         try:
-            contrast = expression_to_contrast_vector(contrast, list(table.columns))
+            contrast = [
+                expression_to_contrast_vector(row.strip(), columns) for row in contrast.split(";")
+            ]
         except ValueError:
             raise BadDataError(
-                f"{contrast!r} is no contrast of the columns {', '.join(map(str, table.columns))}."
+                f"{contrast!r} is no contrast of the columns {', '.join(map(str, columns))}."
             ) from None
-    weights = np.squeeze(np.asarray(contrast, float)).reshape(-1, np.shape(contrast)[-1])
-    if len(weights) != 1 or weights.size > table.shape[1] or not weights.any():
+    weights = np.asarray(contrast, float).reshape(-1, np.shape(contrast)[-1])
+    if weights.shape[1] > len(columns) or not weights.any() or not np.isfinite(weights).all():
         raise BadDataError(
-            f"Give a t contrast: one row of at most {table.shape[1]} weights, not all zero."
+            f"Give a contrast as rows of at most {len(columns)} finite weights, not all zero: one "
+            "row for t, or several for F."
         )
-    return np.pad(weights[0], (0, table.shape[1] - weights.size))
+    return independent_rows(np.pad(weights, ((0, 0), (0, len(columns) - weights.shape[1]))))
 
 
 def _repetition_time(model: Any, table: pd.DataFrame) -> float:

@@ -1,6 +1,7 @@
 """One scan's runs: screen and fit each in turn, pool them, and test the pooled contrasts."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,16 +15,13 @@ from bids_spatial.derivatives.atomic import as_output_error
 from bids_spatial.entities import some
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.inference.activation import NULL_MAPS, Activation
-from bids_spatial.inference.omnibus import omnibus_q
-from bids_spatial.inference.pvalues import parametric_p, z_scores
-from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.inference.activation import Activation
+from bids_spatial.inference.contrast import detect_with_residuals, surrogate_count
 from bids_spatial.inference.surrogates import MeasuredNull
 from bids_spatial.models.glm.artefacts import bad_volumes, dark_voxels
+from bids_spatial.models.glm.contrast import ContrastMaps, PooledContrast
 from bids_spatial.models.glm.design import RunDesign
-from bids_spatial.models.glm.f_test import RunRows, f_test
 from bids_spatial.models.glm.fit import RunFit, fit_run
-from bids_spatial.models.glm.inference import FixedEffects
 from bids_spatial.models.glm.timing import Timing, fit_timing
 from bids_spatial.models.laterality import NullSample
 
@@ -42,6 +40,7 @@ class TestedMap(NamedTuple):
     nulls : some of the null maps, if they were measured from residuals
     variance : (elements,) of the effect
     runs : the map of each run
+    f : (elements,) of an F contrast, whose z has no sign
     """
 
     z: np.ndarray
@@ -49,22 +48,12 @@ class TestedMap(NamedTuple):
     nulls: NullSample | None = None
     variance: np.ndarray | None = None
     runs: tuple[np.ndarray, ...] = ()
+    f: np.ndarray | None = None
 
     @property
     def null(self) -> str:
         """``measured`` from residuals, or ``approximate``, from the map alone."""
         return "approximate" if self.nulls is None else "measured"
-
-
-class FTest(NamedTuple):
-    """The (elements,) maps of an F contrast, and the (rows, elements) estimates of its rows."""
-
-    f: np.ndarray
-    z: np.ndarray
-    q: np.ndarray
-    effects: np.ndarray
-    variances: np.ndarray
-    dof: tuple[int, int]
 
 
 class PooledRuns:
@@ -77,10 +66,10 @@ class PooledRuns:
     def __init__(self, loaded: Domain, folder: str, seed: int, *, keep_runs: bool) -> None:
         self.loaded, self.valid = loaded, np.ones(loaded.size, bool)
         self.timings: list[Timing] = []
-        self._folder, self._seed, self._keep_runs = Path(folder), seed, keep_runs
-        self._effects: dict[str, FixedEffects] = {}
+        self._folder, self.seed, self._keep_runs = Path(folder), seed, keep_runs
+        self._stated: dict[str, PooledContrast] = defaultdict(PooledContrast)
+        self._tested: dict[str, PooledContrast] = defaultdict(PooledContrast)
         self._run_z: dict[str, list[np.ndarray]] = {}
-        self._rows: dict[str, list[RunRows]] = {}
         self._nulls: dict[str, MeasuredNull] = {}  # all but their maps
 
     @cached_property
@@ -125,49 +114,38 @@ class PooledRuns:
             )
         start = 0
         for label, weights in contrasts.items():
-            count = len(np.atleast_2d(weights))
-            rows = start if weights.ndim == 1 else slice(start, start + count)
-            weight = self._add_estimate(label, fit, rows)
-            # Every run gets the same seed, so that runs of one design get the same surrogates.
-            rng = np.random.default_rng(self._seed)
-            self._add_null(label, fit.null(rows, max(NULL_MAPS, count), rng).weighted(weight))
-            start += count
+            rows = slice(start, start := start + len(np.atleast_2d(weights)))
+            self._add_contrast(label, fit, rows)
         return fit
 
-    def t_maps(self, label: str) -> tuple[dict[str, np.ndarray], float]:
-        """Give a t contrast's ``effect``, ``variance`` and ``z``, and its degrees of freedom."""
-        pooled = self._effects[label]
-        maps = {"effect": pooled.effect[0], "variance": pooled.variance[0], "z": pooled.z}
-        return {stat: values[self.valid] for stat, values in maps.items()}, pooled.dof
+    def maps(self, label: str) -> ContrastMaps:
+        """Give the estimates of a t or F contrast."""
+        return self._stated[label].maps(np.flatnonzero(self.valid))
 
-    def t_test(self, label: str) -> TestedMap:
-        """Test a t contrast against its null maps."""
-        maps, null = self.t_maps(label)[0], self._null(label, self._effects[label].weight)
+    def test(self, label: str) -> TestedMap:
+        """Test a t or F contrast against its null maps."""
+        maps, tested = self.maps(label), self._tested[label]
+        t, null, z = (
+            tested.maps(np.flatnonzero(self.valid)).t,
+            self._null(label, tested.weight),
+            maps.z,
+        )
         sample = NullSample.of(null.z)
-        tests = detect_with_residuals(maps["z"], null, self.domain)
-        runs = tuple(z[self.valid] for z in self._run_z.get(label, ()))
-        return TestedMap(maps["z"], tests, sample, maps["variance"], runs)
+        tests = detect_with_residuals(t, maps.dof, null, self.domain, written=z, seed=self.seed)
+        if len(t) > 1:
+            return TestedMap(z, tests, sample, f=maps.f)
+        runs = tuple(each[self.valid] for each in self._run_z.get(label, ()))
+        return TestedMap(z, tests, sample, maps.variance[0], runs)
 
-    def f_test(self, label: str) -> FTest:
-        """Test an F contrast against its null maps."""
-        runs = self._rows[label]
-        f, effects, variances = f_test(runs, np.flatnonzero(self.valid))
-        dof = len(effects), sum(run.dof for run in runs)
-        null = self._null(label, np.sum([run.weight for run in runs], axis=0))
-        p = parametric_p(np.sqrt(f), *dof, side=0)
-        q = omnibus_q(p, null, *dof, np.random.default_rng(self._seed))
-        return FTest(f, z_scores(np.sqrt(f), *dof), q, effects, variances, dof)
-
-    def _add_estimate(self, label: str, fit: RunFit, rows: int | slice) -> np.ndarray:
-        """Keep one run's estimate of a contrast, and give its (elements,) precision."""
-        if isinstance(rows, slice):
-            self._rows.setdefault(label, []).append(RunRows.of(fit, rows))
-            return self._rows[label][-1].weight
-        estimate, earlier = fit.estimate(rows), self._effects.get(label)
-        self._effects[label] = earlier + estimate if earlier else estimate
-        if self._keep_runs:
-            self._run_z.setdefault(label, []).append(estimate.z.astype(np.float32))
-        return estimate.weight
+    def _add_contrast(self, label: str, fit: RunFit, rows: slice) -> None:
+        count = rows.stop - rows.start
+        self._stated[label].add(fit, rows)
+        weight = self._tested[label].add(fit.beyond_latency(rows), rows)
+        # Every run gets the same seed, so that runs of one design get the same surrogates.
+        rng = np.random.default_rng(self.seed)
+        self._add_null(label, fit.null(rows, surrogate_count(count), rng).weighted(weight))
+        if self._keep_runs and count == 1:
+            self._run_z.setdefault(label, []).append(fit.estimate(rows).z.astype(np.float32))
 
     def _add_null(self, label: str, null: MeasuredNull) -> None:
         path = self._path(label)

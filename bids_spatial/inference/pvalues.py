@@ -55,6 +55,11 @@ def z_scores(statistic: np.ndarray, count: int, df: np.ndarray | float) -> np.nd
     return np.sign(statistic) * np.abs(special.ndtri_exp(log_p - np.log(2)))
 
 
+def z_of_rows(t: np.ndarray, dof: float) -> np.ndarray:
+    """Give the z of a contrast, from the (rows, elements) t of its uncorrelated rows."""
+    return z_scores(t[0] if len(t) == 1 else np.sqrt(np.mean(t * t, axis=0)), len(t), dof)
+
+
 def t_to_z(t: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
     """Give the z with the same tail as t."""
     return z_scores(t, 1, dof)

@@ -9,10 +9,9 @@ map is treated in the same way, without the one pattern that is its own.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from bids_spatial.geometry.domain import Domain
-from bids_spatial.inference.activation import Activation, detect, neighbour_mean
+from bids_spatial.inference.neighbourhoods import Neighbourhoods
+from bids_spatial.inference.support import BLOCK
 from bids_spatial.inference.surrogates import MeasuredNull
 
 _SAMPLE = 15_000  # elements in the regression; a hundred for each pattern
@@ -26,19 +25,12 @@ _STEPS = 3  # towards each weighted fit; what shows only in loud places is slow 
 _BLOCK = 8192  # elements at a time, for the memory
 
 
-def detect_with_residuals(z: np.ndarray, null: MeasuredNull, domain: Domain) -> Activation:
-    """`detect`, once the shared noise is gone from the (elements,) map and its null maps."""
-    mean = neighbour_mean(domain)
-    adjusted = remove_shared_noise(z, null, mean)
-    return detect(adjusted[:, 0], adjusted[:, 1:], domain, unadjusted=z, mean=mean)
-
-
-def remove_shared_noise(z: np.ndarray, null: MeasuredNull, mean: sparse.csr_array) -> np.ndarray:
-    """Give (elements, 1 + null maps) z, the map's first. ``mean`` averages over neighbours."""
-    sample = slice(None, None, -(-len(z) // _SAMPLE))
+def remove_shared_noise(z: np.ndarray, null: MeasuredNull, around: Neighbourhoods) -> np.ndarray:
+    """Give (elements, rows + null maps) z, from the (elements, rows) z of a contrast."""
+    sample, rows = slice(None, None, -(-len(z) // _SAMPLE)), z.shape[1]
     mixing, power = _patterns(null.maps[sample], null.correlation)
-    own = np.pad(mixing.T @ null.correlation[:, : null.count], ((0, 0), (1, 0))).astype(np.float32)
-    maps, around = np.column_stack([z.astype(np.float32), null.z]), mean[sample] @ mean
+    own = np.pad(mixing.T @ null.correlation[:, : null.count], ((0, 0), (rows, 0)))
+    own, maps = own.astype(np.float32), np.hstack([z.astype(np.float32), null.z])
     fit = _Ridge(maps[sample].copy(), null.maps[sample] @ mixing, power, own, np.zeros_like(own))
     # What stands above the bulk of the patterns was shared, and no longer adds to the variance.
     bulk = np.median(power[-len(fit.maps) :])  # few elements span only as many patterns
@@ -48,15 +40,22 @@ def remove_shared_noise(z: np.ndarray, null: MeasuredNull, mean: sparse.csr_arra
         squares = np.square(null.maps[part] @ mixing) + 1e-12
         gain[part, 0] = np.sqrt(squares.sum(axis=1) / (squares @ left))
     for limit in _LOUD:
-        loudness = around @ np.minimum(np.square(maps, out=maps), _MAX_SQUARE, out=maps) / limit
+        loudness = _loudness(maps, around, sample) / limit
         slopes = fit.advance(1 / (1 + np.square(loudness * loudness * loudness)))
         added = np.sqrt(1 + np.sum(slopes**2, axis=0))  # the patterns bring noise of their own
-        recipe = (np.eye(len(mixing), len(added), 1, np.float32) - mixing @ slopes) / added
+        recipe = (np.eye(len(mixing), len(added), rows, np.float32) - mixing @ slopes) / added
         np.matmul(null.maps, recipe, out=maps)
-        maps[:, 0] += z / added[0]
+        maps[:, :rows] += z / added[:rows]
         maps *= gain
-    maps /= max(maps[sample, 1:].std(), 1e-6)
+    maps /= max(maps[sample, rows:].std(), 1e-6)
     return maps
+
+
+def _loudness(maps: np.ndarray, around: Neighbourhoods, sample: slice) -> np.ndarray:
+    """Give the local mean square of (elements, maps) z, at the ``sample`` of elements."""
+    parts = (maps[:, start : start + BLOCK] for start in range(0, maps.shape[1], BLOCK))
+    squares = (np.minimum(np.square(part), _MAX_SQUARE) for part in parts)
+    return np.hstack([around.near(around.near(each))[sample].copy() for each in squares])
 
 
 def _patterns(maps: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

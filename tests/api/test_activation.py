@@ -70,6 +70,26 @@ def test_without_series_the_null_is_approximate(runs):
     assert dice(found.to_image("classes").get_fdata() == 1) > 0.8
 
 
+def test_an_f_contrast_gets_the_same_kind_of_result(runs):
+    events = pd.concat(
+        [EVENTS, pd.DataFrame({"onset": [3, 70, 101], "duration": 2, "trial_type": "cue"})]
+    )
+    model = FirstLevelModel(t_r=2, mask_img=MASK).fit(runs[0], events)
+    found, of_t = (bs.detect_activation(model, each, runs[0]) for each in ("cue; -task", "task"))
+    rows = np.eye(2, model.design_matrices_[0].shape[1])
+    theirs = model.compute_contrast(rows, "F", "stat").get_fdata()
+    assert np.corrcoef(theirs.ravel(), found.to_image("f").get_fdata().ravel())[0, 1] > 0.95
+    assert dice(found.to_image("classes").get_fdata() == 1) > 0.85 and found.z.min() >= 0
+    assert list(found.clusters) == list(of_t.clusters) and of_t.f is None
+    assert found.clusters["peak"].max() == found.f.max()
+    redundant = bs.detect_activation(model, np.vstack([rows, rows.sum(axis=0)]), runs[0])
+    assert np.allclose(redundant.f, found.f)
+    with pytest.warns(bs.AnalysisWarning, match="no sign"):
+        assert found.laterality is None
+    with pytest.raises(bs.BadDataError, match="Give run_imgs"):
+        bs.detect_activation(model, rows)
+
+
 def test_a_surface_model_gets_a_surface_image():
     points = np.random.default_rng(0).normal(size=(400, 3))
     points *= 30 / np.linalg.norm(points, axis=1, keepdims=True)
@@ -85,7 +105,8 @@ def test_a_surface_model_gets_a_surface_image():
     ("contrast", "count", "message"),
     [
         ("tsak", 2, "no contrast of the columns task"),
-        (np.eye(2), 2, "Give a t contrast"),
+        (np.zeros((2, 2)), 2, "not all zero"),
+        ([np.eye(2), np.eye(1)], 2, "same number of independent rows"),
         (None, 2, "Give a contrast"),
         ("task", 1, "has 2 runs, but run_imgs has 1"),
     ],

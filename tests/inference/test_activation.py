@@ -6,7 +6,7 @@ from bids_spatial.geometry.volume import Volume
 from bids_spatial.inference.activation import detect
 from bids_spatial.inference.pvalues import t_to_z
 from bids_spatial.inference.surrogates import correlation_to_z, surrogate_regressors
-from tests.support.mesh import Mesh
+from tests.support.surfaces import both_hemispheres
 
 CUBE = Volume.from_mask(np.ones((14, 14, 10)), voxel_size=3)
 SLICE = Volume.from_mask(np.ones((40, 40, 1)), voxel_size=3)
@@ -59,15 +59,34 @@ def test_q_is_no_smaller_than_the_null_maps_can_show():
 
 
 def test_on_a_mesh_it_finds_more_than_fdr_and_keeps_a_lone_peak():
-    mesh, rng = Mesh(600), np.random.default_rng(0)
+    mesh, rng = both_hemispheres(), np.random.default_rng(0)
     x = mesh.coordinates[:, 0]
-    z = 2.5 * (x < 0.5) + rng.normal(size=600)
-    z[x.argmax()] = -4.2
-    tests = detect(z, rng.normal(size=(600, 99)), mesh)
+    z = 2.5 * (x < -47) + rng.normal(size=mesh.size)
+    z[x.argmax()] = -4.4
+    tests = detect(z, rng.normal(size=(mesh.size, 99)), mesh)
     plain = stats.false_discovery_control(2 * stats.norm.sf(np.abs(z))) <= 0.05
-    assert np.sum(tests.signs()[x < 0.5]) > 1.3 * plain[x < 0.5].sum()
-    assert np.mean(tests.signs()[x > 0.5] != 0) < 0.02 and tests.classes()[x.argmax()] == 2
-    assert tests.probability[x < 0.4].mean() > 0.75 and tests.probability[x > 0.7].mean() < 0.03
+    assert np.sum(tests.signs()[x < -47]) > 1.3 * plain[x < -47].sum()
+    assert np.mean(tests.signs()[x > -47] != 0) < 0.02 and tests.classes()[x.argmax()] == 2
+    assert tests.probability[x < -49].mean() > 0.75 and tests.probability[x > -35].mean() < 0.03
+
+
+def test_broad_low_activation_is_found_and_a_strong_edge_stays_sharp():
+    domain, rng = Volume.from_mask(np.ones((48, 16, 16)), voxel_size=3), np.random.default_rng(0)
+    x, maps = domain.indices[:, 0], rng.normal(size=(domain.size, 40))
+    bell = np.cos(np.pi * (x - 36) / 24).clip(0) * (x > 24)
+    found = detect(maps[:, 0] + bell + 8 * (x < 4), maps[:, 1:], domain).signs() == 1
+    assert found[bell > 0.5].mean() > 0.25 and found[x < 4].all()
+    assert found[(x >= 4) & (x < 7)].mean() < 0.05
+
+
+def test_the_false_share_holds_around_small_patches_in_smooth_noise():
+    rng, truth, counts = np.random.default_rng(0), (CUBE.indices % 7 < 3).all(axis=1), []
+    for _ in range(12):
+        maps = CUBE.smooth(rng.normal(size=(40, CUBE.size)), 5) / CUBE.kernel_gains(5)[1]
+        found = detect(maps[0] + 3.5 * truth, maps[1:].T, CUBE).signs() != 0
+        counts.append([found[~truth].sum() / found.sum(), found[truth].mean()])
+    false, power = np.mean(counts, axis=0)
+    assert false < 0.06 and power > 0.7
 
 
 def test_the_quick_z_of_a_correlation_is_that_of_its_t():

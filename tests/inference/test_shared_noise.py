@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 from bids_spatial.geometry.volume import Volume
-from bids_spatial.inference.activation import detect, neighbour_mean
-from bids_spatial.inference.shared_noise import detect_with_residuals, remove_shared_noise
+from bids_spatial.inference.activation import detect
+from bids_spatial.inference.contrast import detect_with_residuals
+from bids_spatial.inference.neighbourhoods import Neighbourhoods
+from bids_spatial.inference.shared_noise import remove_shared_noise
 from bids_spatial.inference.surrogates import MeasuredNull
 
 CUBE = Volume.from_mask(np.ones((16, 16, 12)), voxel_size=3)
-MEAN = neighbour_mean(CUBE)
+AROUND = Neighbourhoods.of(CUBE)
 
 
 def scan(rng, shared=0.5, patterns=4):
@@ -26,7 +28,9 @@ def test_what_is_left_is_the_elements_own_noise():
     rng, likeness = np.random.default_rng(0), []
     for _ in range(6):
         z, own, null = scan(rng)
-        likeness.append(np.corrcoef([own, z, remove_shared_noise(z, null, MEAN)[:, 0]])[0, 1:])
+        likeness.append(
+            np.corrcoef([own, z, remove_shared_noise(z[:, None], null, AROUND)[:, 0]])[0, 1:]
+        )
     before, after = np.mean(likeness, axis=0)
     assert before < 0.8 and after > 0.92
 
@@ -37,8 +41,8 @@ def test_the_map_and_its_null_maps_stay_alike(shared):
     rng, squares = np.random.default_rng(1), []
     for _ in range(25):
         z, _, null = scan(rng, shared)
-        maps = remove_shared_noise(z, null, MEAN)
-        squares.append([np.mean(each**2, axis=0) for each in (maps, MEAN @ maps)])
+        maps = remove_shared_noise(z[:, None], null, AROUND)
+        squares.append([np.mean(each**2, axis=0) for each in (maps, AROUND.near(maps))])
     means = np.mean(squares, axis=0)
     assert means[:, 0] == pytest.approx(means[:, 1:].mean(axis=1), rel=0.06)
 
@@ -48,7 +52,10 @@ def test_it_finds_more_and_keeps_the_false_share():
     for _ in range(6):
         z, _, null = scan(rng)
         z = z + 1.6 * truth
-        signs = detect(z, null.z, CUBE).signs(), detect_with_residuals(z, null, CUBE).signs()
+        signs = (
+            detect(z, null.z, CUBE).signs(),
+            detect_with_residuals(z[None], 10**6, null, CUBE).signs(),
+        )
         scores.append([[np.sum(each[truth] > 0), np.count_nonzero(each[~truth])] for each in signs])
     (plain, _), (found, false) = np.sum(scores, axis=0)
     assert found > 2 * plain and found > 0.7 * 6 * truth.sum() and false < 0.08 * found

@@ -15,7 +15,9 @@ from bids_spatial.derivatives.outputs import smoothing
 _DESC = "activation"
 
 SCORE = statmap(
-    "score", "z, less shared noise, plus the neighbours' support. It is no z score.", desc=_DESC
+    "score",
+    "z, less shared noise, plus the support of the surroundings. It is no z score.",
+    desc=_DESC,
 )
 Q = statmap("qfdr", "Lowest two-sided false discovery rate at which it is found.", desc=_DESC)
 P_FWE = statmap("pfwe", "Two-sided p, corrected for the family-wise error.", desc=_DESC)
@@ -31,7 +33,7 @@ CLUSTERS = Output(
     desc=_DESC,
     columns={
         **smoothing.CLUSTERS.columns,
-        "peak": "First-level z, or else effect, of the largest magnitude",
+        "peak": "First-level z, F or effect of the largest magnitude",
         "q": "Lowest q of its voxels",
         "p_fwe": "Lowest family-wise p of its voxels",
     },

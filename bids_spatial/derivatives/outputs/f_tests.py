@@ -5,29 +5,16 @@ The maps have no sign. Their ``desc`` keeps the smoothers and the group level fr
 
 from dataclasses import dataclass
 
-from bids_spatial.derivatives.names import Output, statmap
-from bids_spatial.derivatives.outputs.patient import LESION_COLUMN, PLACE_COLUMNS
+from bids_spatial.derivatives.names import statmap
+from bids_spatial.derivatives.outputs import activation
 
 F = statmap("F", "F statistic of the contrast, with no smoothing added.", desc="ftest")
 Z = statmap("z", "The z, never negative, whose two-sided p is that of F.", desc="ftest")
 Q = statmap("qfdr", "Lowest false discovery rate at which it is found.", desc="ftest")
+P_FWE = activation.P_FWE.with_desc("ftest")
 EFFECTS = statmap("effects", "Estimate of each row of the contrast, a volume each.", desc="ftest")
 VARIANCES = statmap("variances", "Variance of each of those estimates.", desc="ftest")
-CLUSTERS = Output(
-    "clusters",
-    ".tsv",
-    "Clusters of the voxels that pass the false discovery rate, the largest first.",
-    desc="ftest",
-    columns={
-        "cluster": "Rank by size",
-        "voxels": "Number of voxels",
-        "volume_mm3": "Volume, in mm^3",
-        "peak": "Largest F",
-        **{axis: f"Position of the peak along {axis}, in mm" for axis in "xyz"},
-        **PLACE_COLUMNS,
-        **LESION_COLUMN,
-    },
-)
+CLUSTERS = activation.CLUSTERS.with_desc("ftest")
 
 
 @dataclass(frozen=True)

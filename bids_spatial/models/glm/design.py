@@ -104,13 +104,10 @@ class RunDesign:
 
     def rows(self, rows: Iterable[Mapping[str, float]]) -> np.ndarray | None:
         """Give an F contrast as (rows, columns) weights, less any redundant row."""
-        kept = np.empty((0, len(self.names)))
-        for vector in map(self.vector, self.expand(rows)):
-            if vector is None:
-                return None
-            if np.linalg.matrix_rank(more := np.vstack([kept, vector])) > len(kept):
-                kept = more
-        return kept
+        vectors = [self.vector(row) for row in self.expand(rows)]
+        if any(vector is None for vector in vectors):
+            return None
+        return independent_rows(np.array(vectors).reshape(-1, len(self.names)))
 
     def without_volumes(self, lost: np.ndarray) -> "RunDesign":
         """Leave out the (volumes,) bool ``lost``, and any confound that only they had."""
@@ -265,6 +262,15 @@ def _check_length(keep: np.ndarray, regressors: int) -> None:
             f"{keep.sum()} usable volumes are too few for {regressors} regressors. "
             "Use fewer confounds, or scrub less"
         )
+
+
+def independent_rows(weights: np.ndarray) -> np.ndarray:
+    """Leave out each row of a contrast that the rows before it make redundant."""
+    kept = weights[:0]
+    for row in weights:
+        if np.linalg.matrix_rank(more := np.vstack([kept, row])) > len(kept):
+            kept = more
+    return kept
 
 
 def _independent(columns: Mapping[str, np.ndarray], keep: np.ndarray) -> set[str]:

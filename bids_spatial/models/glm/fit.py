@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -100,22 +100,53 @@ class RunFit:
         own = [group.noise for group in self.groups]
         return precisions * ((1 + weight) / (1 + weight * sums[own] / counts[own]))[:, None, None]
 
+    def beyond_latency(self, rows: slice) -> "RunFit":
+        """Give the rows' estimates as if the design had the other conditions' time derivative.
+
+        No response is timed exactly as modelled. What the other conditions leave of theirs leaks
+        into a contrast of a like rhythm, and adds up over runs that share one timing. Null maps
+        cannot show that leak, since it has left the residuals.
+        """
+        design, volumes = self.design, np.flatnonzero(self.design.keep)
+        task = {*design.energy, *design.responses}.difference(*design.delays.values())
+        others = np.isin(design.names, list(task)) & ~self.contrasts[rows].any(axis=0)
+        if not others.any():
+            return self
+        effect, covariances = self.effect.copy(), []
+        for (voxels, whiten, timed, _), covariance in zip(
+            self.groups, self.covariances, strict=True
+        ):
+            columns, sizes = _unit_columns(timed)
+            basis, triangle = np.linalg.qr(whiten @ columns)
+            course = np.sum(columns[:, others] / np.abs(columns[:, others]).max(axis=0), axis=1)
+            slope = whiten @ np.gradient(course, volumes)
+            leak = self.contrasts / sizes @ np.linalg.solve(triangle, basis.T @ slope)
+            slope -= basis @ (basis.T @ slope)
+            length = np.linalg.norm(slope)
+            # Where the derivative would more than double the variance, the design cannot tell the
+            # conditions apart without their stated timing, and the adjustment fades out.
+            cost = leak[rows] @ np.linalg.solve(covariance[rows, rows], leak[rows])
+            leak /= max(length**2, cost, 1e-20)
+            misfit = slope.astype(np.float32) @ self.residuals.take(voxels, axis=1)
+            effect[:, voxels] -= np.outer(leak, misfit * np.sqrt(self.dispersion[voxels]))
+            covariances.append(covariance + np.outer(leak, leak) * length**2)
+        return replace(self, effect=effect, covariances=covariances)
+
     def null(self, rows: int | slice, count: int, rng: np.random.Generator) -> MeasuredNull:
         """Give the z maps of ``count`` regressors that are like the rows, but unrelated."""
-        volumes = np.flatnonzero(self.design.keep)
+        volumes, weights = np.flatnonzero(self.design.keep), np.atleast_2d(self.contrasts[rows])
         # As it was before the rest of the design took its share, which it takes of each surrogate.
-        regressors = self.design.matrix[volumes] @ np.atleast_2d(self.contrasts[rows]).T
+        regressors = self.design.matrix[volumes] @ weights.T
         surrogates = surrogate_regressors(regressors, volumes, count, rng)
         maps = np.zeros((len(self.dispersion), surrogates.shape[1]), np.float32)
         products = np.zeros((surrogates.shape[1],) * 2)
         with _grouped(self.residuals, self.groups) as parts:
             for (voxels, whiten, design, _), residuals in zip(self.groups, parts, strict=True):
+                # A response that is later or wider than its model leaves these in the residuals.
+                # Some surrogates would match them, and show the activation as noise.
+                slope = np.gradient(design.matrix[volumes] @ weights.sum(axis=0), volumes)
                 matrix = _unit_columns(design)[0]
-                if isinstance(rows, int):
-                    # A response that is later or wider than its model leaves these in the
-                    # residuals. Some surrogates would match them, and show the activation as noise.
-                    slope = np.gradient(design.matrix[volumes] @ self.contrasts[rows], volumes)
-                    matrix = np.column_stack([matrix, slope, np.gradient(slope, volumes)])
+                matrix = np.column_stack([matrix, slope, np.gradient(slope, volumes)])
                 basis, own = np.linalg.qr(whiten @ matrix)[0], whiten @ surrogates
                 own -= basis @ (basis.T @ own)
                 own = (own / np.linalg.norm(own, axis=0) / np.sqrt(self.dof)).astype(np.float32)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_spatial.inference.pvalues import z_scores
+from bids_spatial.inference.pvalues import z_of_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,11 @@ class FixedEffects:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return FixedEffects(*(mine + theirs for mine, theirs in pairs))
 
+    def at(self, voxels: np.ndarray) -> "FixedEffects":
+        """Give those at some indices."""
+        sums = self.precision[voxels], self.weighted[voxels], self.weight_error[:, voxels]
+        return FixedEffects(*sums, self.dof)
+
     @property
     def weight(self) -> np.ndarray:
         """(voxels,) the total precision."""
@@ -53,16 +58,16 @@ class FixedEffects:
         return np.einsum("vaa->av", self._inverse) * self._inflation
 
     @property
-    def statistic(self) -> np.ndarray:
-        """(voxels,) t or, for several rows, the root of F."""
-        effect = self.effect
-        squares = np.einsum("av,va->v", effect, self.weighted) / len(effect) / self._inflation
-        return np.sqrt(np.abs(squares)) * (np.sign(effect[0]) if len(effect) == 1 else 1)
+    def t(self) -> np.ndarray:
+        """(rows, voxels) the t of uncorrelated mixtures of the rows. Their mean square is F."""
+        is_one = self.weighted.shape[1] == 1
+        root = np.sqrt(self.precision) if is_one else np.linalg.cholesky(self.precision)
+        return np.einsum("vab,av->bv", root, self.effect) / np.sqrt(self._inflation)
 
     @property
     def z(self) -> np.ndarray:
         """(voxels,) the z with the same two-sided p."""
-        return z_scores(self.statistic, self.weighted.shape[1], self.dof)
+        return z_of_rows(self.t, self.dof)
 
     @property
     def _inverse(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.derivatives import Output
-from bids_spatial.derivatives.outputs import activation, patient, smoothing
+from bids_spatial.derivatives.outputs import patient, smoothing
 from bids_spatial.entities import without
 from bids_spatial.report import places, words
 from bids_spatial.report.blocks import Rank, Table
@@ -71,7 +71,7 @@ def table(
     """Give the table of a step's clusters, if it has any."""
     if (clusters := read(result, steps)).empty:
         return
-    is_main = result.has(activation.CLUSTERS)
+    is_main = "p_fwe" in clusters
     changed = f" {LESION_CHANGED}" * lesion_changed(result, steps)
     if any(name.startswith("sub-") for name in result.record.summary.get("meshes", ())):
         caption += " On the cortex, coordinates are the subject's own mesh's, in T1w space."

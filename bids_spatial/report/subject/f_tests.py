@@ -27,7 +27,7 @@ def blocks(result: Result, results: Sequence[Result]) -> Iterator[Block]:
         f"{summary.fdr:g}{clusters.largest(found)}."
     )
     yield Text(
-        "F asks whether any row below differs from zero, voxel by voxel, without smoothing. It "
+        "F asks whether any row below differs from zero. It "
         "has no sign, so the smoothers and the group level do not use it: give them t contrasts.",
         "note",
     )

@@ -1,42 +1,49 @@
-"""Write the maps and the clusters of an F contrast."""
+"""Write the result of an F contrast, with a description of its rows."""
 
 import numpy as np
 
+from bids_spatial.api.activation import activation_map
 from bids_spatial.api.landmarks import Landmarks
-from bids_spatial.api.runs import FTest
+from bids_spatial.api.runs import PooledRuns
 from bids_spatial.dataset.first_level.contrasts import FContrast
 from bids_spatial.derivatives import Step
 from bids_spatial.derivatives.outputs import f_tests as outputs
-from bids_spatial.inference.clusters import label_clusters
 from bids_spatial.workflows.participant.plan.bold import BoldPlan
 
 
 def write_f_test(
-    step: Step, contrast: FContrast, test: FTest, plan: BoldPlan, landmarks: Landmarks, units: str
+    step: Step,
+    contrast: FContrast,
+    pooled: PooledRuns,
+    plan: BoldPlan,
+    landmarks: Landmarks,
+    units: str,
 ) -> None:
     """Write what the step ``ftest`` holds."""
-    domain, fdr = landmarks.masker.domain, step.settings["fdr"]
+    maps, domain = pooled.maps(contrast.label), pooled.domain
+    tested, dof = pooled.test(contrast.label)._replace(f=maps.f), (len(maps.effect), maps.dof)
+    found = activation_map(tested, landmarks, step.settings["fdr"], pooled.seed)
     (rows, delays), (used, left_out) = _describe(contrast, plan), plan.run_names(contrast)
     step.metadata.update(
-        Origin="glm", Rows=rows, DegreesOfFreedom=test.dof, RunsUsed=used, RunsLeftOut=left_out
+        Origin="glm", Rows=rows, DegreesOfFreedom=dof, RunsUsed=used, RunsLeftOut=left_out
     )
-    step.write_map(outputs.F, test.f, domain)
-    step.write_map(outputs.Z, test.z, domain)
-    step.write_map(outputs.Q, test.q, domain, fill=1)
-    step.write_map(outputs.EFFECTS, test.effects, domain, metadata={"Units": units})
-    step.write_map(outputs.VARIANCES, test.variances, domain, metadata={"Units": f"({units})^2"})
-    labels = label_clusters(test.q <= fdr, domain.graph(26))
-    step.write_table(outputs.CLUSTERS, outputs.CLUSTERS.select(landmarks.describe(labels, test.f)))
-    top = test.f.argmax()
-    effect, error = test.effects[:, top].tolist(), np.sqrt(test.variances[:, top]).tolist()
+    step.write_map(outputs.F, maps.f, domain)
+    step.write_map(outputs.Z, np.abs(found.z), domain)
+    step.write_map(outputs.Q, found.q, domain, fill=1)
+    step.write_map(outputs.P_FWE, found.p_fwe, domain, fill=1)
+    step.write_map(outputs.EFFECTS, maps.effect, domain, metadata={"Units": units})
+    step.write_map(outputs.VARIANCES, maps.variance, domain, metadata={"Units": f"({units})^2"})
+    step.write_table(outputs.CLUSTERS, outputs.CLUSTERS.select(found.clusters))
+    top = maps.f.argmax()
+    effect, error = maps.effect[:, top].tolist(), np.sqrt(maps.variance[:, top]).tolist()
     summary = outputs.FSummary(
         rows=rows,
         delays=delays,
         runs_used=used,
         runs_left_out=left_out,
-        dof=test.dof,
-        fdr=fdr,
-        significant=int(np.count_nonzero(labels)),
+        dof=dof,
+        fdr=found.fdr,
+        significant=int(np.count_nonzero(found.classes())),
         peak=outputs.Peak(effect, error, *domain.coordinates[top]),
         named_by=landmarks.naming.source,
     )

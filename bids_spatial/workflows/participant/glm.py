@@ -74,8 +74,7 @@ def fit_scan(
                 sample = _fit_runs(summary, plan, pooled, context)
             for f, each in zip(plan.f_contrasts, f_steps, strict=True):
                 with each:
-                    test = pooled.f_test(f.label)
-                    write_f_test(each, f, test, plan, anatomy.on(pooled.domain), units)
+                    write_f_test(each, f, pooled, plan, anatomy.on(pooled.domain), units)
             for contrast, own in zip(plan.contrasts, t_steps, strict=True):
                 _write_contrast(own, contrast, plan, pooled, units)
         if needs_residuals:
@@ -231,13 +230,14 @@ def _write_contrast(
 ) -> None:
     (used, left_out), domain = plan.run_names(contrast), pooled.domain
     with steps["contrast"] as step:
-        maps, dof = pooled.t_maps(contrast.label)
+        own = pooled.maps(contrast.label)
+        maps, dof = {"effect": own.effect[0], "variance": own.variance[0], "z": own.z}, own.dof
         step.summarise(outputs.MapSummary(domain.size, used, left_out, contrast.weights, dof))
         step.metadata.update(
             Origin="glm", Units=units, DegreesOfFreedom=dof, RunsUsed=used, RunsLeftOut=left_out
         )
         write_maps(step, maps, domain)
     with steps["null"] as step:
-        write_tests(step, tested := pooled.t_test(contrast.label), domain)
+        write_tests(step, tested := pooled.test(contrast.label), domain)
     if "runs" in steps:
         write_runs(steps["runs"], "z", _images(contrast, plan), tested.runs, domain)

@@ -9,8 +9,8 @@ from scipy import integrate, linalg, ndimage, signal, stats
 
 from bids_spatial.errors import AnalysisWarning
 from bids_spatial.geometry.volume import Volume
+from bids_spatial.inference.contrast import detect_with_residuals
 from bids_spatial.inference.pvalues import t_to_z
-from bids_spatial.inference.shared_noise import detect_with_residuals
 from bids_spatial.models.glm.design import build_design
 from bids_spatial.models.glm.fit import fit_run
 from bids_spatial.models.glm.inference import FixedEffects, pool_maps
@@ -63,7 +63,9 @@ def test_the_fit_equals_nilearns(noise_model):
     assert_allclose(ours.estimate(0).effect[0], expected.effect_size(), atol=1e-9)
     assert_allclose(ours.estimate(0).variance[0], expected.effect_variance(), 1e-9)
     assert_allclose(ours.estimate(0).z, expected.z_score(), atol=1e-8)
-    assert_allclose(ours.estimate(slice(2)).statistic ** 2, compute_contrast(*theirs, rows).stat())
+    assert_allclose(
+        np.mean(ours.estimate(slice(2)).t ** 2, axis=0), compute_contrast(*theirs, rows).stat()
+    )
     assert_allclose(ours.tsnr, noise().mean(0) / noise().std(0), 1e-4)
 
 
@@ -184,4 +186,6 @@ def test_a_mask_of_a_few_voxels_keeps_the_sign_of_its_activation(voxels):
     for seed, series in enumerate(np.split(noise(10 * voxels), 10, axis=1)):
         run = fit_run(series.copy(), design(), row[None], domain, 2.0)
         null = run.null(0, 99, np.random.default_rng(seed))
-        assert (detect_with_residuals(np.full(voxels, 8.0), null, domain).signs() == 1).all()
+        assert (
+            detect_with_residuals(np.full((1, voxels), 13.0), run.dof, null, domain).signs() == 1
+        ).all()
