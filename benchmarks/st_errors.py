@@ -5,16 +5,20 @@ flips are exact by construction only where the sessions are swapped at random.
 """
 
 import argparse
+import re
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import print_table, rate
+from benchmarks.common import print_table
 from benchmarks.st_studies import LEVEL, noise
 from bids_spatial.errors import AnalysisWarning
 
 MEASURES = "voxel FWE", "cluster FWE", "TFCE FWE", "region FWE", "FDR", "coverage", "published FWE"
+NOISES = "retest", "pain", "fdg"
 CHANGE = {"sessions": [-1, 1]}
 
 
@@ -97,6 +101,29 @@ def cut_scans(pool, generator):
     return pool.fit(maps, labels), {"groups": "differ"}
 
 
+def outlier(pool, generator):
+    maps = pool.draw(generator, 15)
+    maps[0] *= 6.5
+    return pool.fit(maps), {}
+
+
+def factorial(pool, generator, arms, cells, missing=0.0):
+    """The highest interaction in 24 subjects. Every main effect is there, and arm a is noisier."""
+    arm = np.arange(24) % arms
+    levels = np.indices(cells).reshape(len(cells), -1)
+    count = levels.shape[1]
+    errors = pool.draw(generator, 24 * -(-count // 2)).reshape(24, -1, pool.domain.size)
+    maps = pool.draw(generator, 24)[:, :1] + errors[:, :count]
+    maps *= np.where(arm, 1, 1.5)[:, None, None]
+    maps += (arm[:, None] + levels.sum(axis=0))[:, :, None]
+    maps[generator.random((24, count)) < missing] = np.nan
+    factors = dict(zip(("session", "contrast"), np.array(list("xyz"))[levels], strict=False))
+    between = {"arm": np.array(list("abc"))[arm]} if arms > 1 else {}
+    formula = " * ".join([*between, *factors])
+    fit = pool.fit(maps, covariates=between, factors=factors, formula=formula)
+    return fit, {"sessions": max(fit.tests, key=len)}
+
+
 def skewed(design, **settings):
     return lambda pool, generator: design(pool.skewed, generator, **settings)
 
@@ -124,6 +151,12 @@ DESIGNS = {
     "groups of 3 and 20, the 3 thrice as noisy": partial(groups, sizes=(3, 20), spread=3),
     "a level that 2 of 24 have": rare_level,
     "skewed covariate, noise growing with it": slope,
+    "mean of 15, one 6.5 times as large": outlier,
+    "2 x 2 x 2: arm, visit and task": partial(factorial, arms=2, cells=(2, 2)),
+    "3 x 3: visit and task, a quarter missing": partial(
+        factorial, arms=1, cells=(3, 3), missing=0.25
+    ),
+    "3 x 3: arm and visit, a quarter missing": partial(factorial, arms=3, cells=(3,), missing=0.25),
 }
 
 
@@ -146,22 +179,38 @@ def null_studies(design, source, count, flips, first=0):
         return np.array([errors(design, noise(source), seed, flips) for seed in seeds], float)
 
 
+def resumed(folder, name, source, *sizes):
+    """The same, kept in a folder, so that a run that was stopped goes on where it was."""
+    path = folder / ("_".join(map(str, [*re.findall(r"\w+", name), source, *sizes])) + ".npy")
+    if not path.exists():
+        np.save(path, null_studies(DESIGNS[name], source, *sizes))
+    return np.load(path)
+
+
+def row(name, outcomes):
+    """Percentages, on each kind of noise in turn."""
+    rates = np.transpose([100 * each.mean(axis=0) for each in outcomes])
+    return name, *(" / ".join(f"{value:.1f}" for value in measure) for measure in rates)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=500)
-    parser.add_argument("--flips", type=int, default=99)
+    parser.add_argument("--flips", type=int, default=39)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the designs' names")
-    parser.add_argument("--noise", nargs="+", default=["retest", "pain"], help="or emotion, faces")
+    parser.add_argument("--noise", nargs="+", default=NOISES, help="or emotion, faces")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--keep", type=Path, help="a folder for the outcomes, to resume from")
     given = parser.parse_args()
     sizes = given.studies, given.flips, given.first_seed
-    rows = (
-        [name, source, *map(rate, null_studies(design, source, *sizes).T)]
-        for name, design in DESIGNS.items()
-        for source in given.noise
-        if any(part in name for part in given.only)
-    )
-    print_table(["design", "noise", *MEASURES], rows)
+    with tempfile.TemporaryDirectory() as scratch:
+        (folder := given.keep or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        rows = (
+            row(name, [resumed(folder, name, source, *sizes) for source in given.noise])
+            for name in DESIGNS
+            if any(part in name for part in given.only)
+        )
+        print_table([f"design ({' / '.join(given.noise)})", *MEASURES], rows)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ FILES = {
     "faces": ("faces/*/*.img", 1),
     "fingerseq": ("retest/sub-*/*/func/*fingerseq*.nii.gz", 2),
     "nback": ("retest/sub-*/*/func/*nback*.nii.gz", 2),
+    "fdg": ("fdg/sub-*.nii.gz", 1),
 }
 COMPACT_VOXELS = 800
 

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, stats
 from scipy.sparse.csgraph import connected_components
 
 
@@ -62,27 +62,40 @@ def dense_fit(maps, design=None, reml=False, tolerance=1e-7):
     return rho, xi, dense_loglik(maps, rho, xi, design=design, reml=reml)[1]
 
 
-def pooled(variances, regions):
-    return np.array([variances[regions == region].mean() for region in regions])
-
-
-def shrunk(variances, regions, df, prior_df):
+def pooled(values, regions):
     """``regions`` are labels, or the (voxels, voxels) weights of a local mean."""
-    mean = regions @ variances if regions.ndim == 2 else pooled(variances, regions)
-    return (df * variances + prior_df * mean) / (df + prior_df)
+    if regions.ndim == 2:
+        return regions @ values
+    return np.array([values[regions == region].mean() for region in regions])
+
+
+def shrunk(variances, regions, df, prior_df, subjects):
+    """The sum of (parts, voxels) variances with their ``df``, each pulled towards its local mean.
+
+    What they take of those means stays within the 99.99% confidence limit of the voxel's own.
+    """
+    weights = prior_df / (np.array(df) + prior_df)
+    own, limit = weights @ variances, (subjects - 1) / stats.chi2.ppf(1e-4, subjects - 1)
+    return (1 - weights) @ variances + np.minimum(pooled(own, regions), limit * own)
 
 
 def group_statistic(values, regions, groups, weights, prior_df):
     """Welch's t from shrunk variances; without weights, the root of his between-groups sum."""
     parts = [values[groups == group] for group in np.unique(groups)]
     means = np.array([part.mean(axis=0) for part in parts])
+    own = np.array([x.var(axis=0, ddof=1) / len(x) for x in parts])
+    sizes = np.array([len(x) for x in parts])
+    if weights is not None:
+        own *= np.square(weights)[:, None]
+        return weights @ means / np.sqrt(shrunk(own, regions, sizes - 1, prior_df, min(sizes)))
     errors = np.array(
-        [shrunk(x.var(axis=0, ddof=1), regions, len(x) - 1, prior_df) / len(x) for x in parts]
+        [
+            shrunk(v[None], regions, [n - 1], prior_df, min(sizes))
+            for v, n in zip(own, sizes, strict=True)
+        ]
     )
-    if weights is None:
-        centre = np.average(means, axis=0, weights=1 / errors)
-        return np.sqrt((np.square(means - centre) / errors).sum(axis=0))
-    return weights @ means / np.sqrt(np.square(weights) @ errors)
+    centre = np.average(means, axis=0, weights=1 / errors)
+    return np.sqrt((np.square(means - centre) / errors).sum(axis=0))
 
 
 def slope_variances(values, design):
@@ -97,27 +110,43 @@ def slope_variances(values, design):
 
 def slope_statistic(values, regions, design, prior_df):
     variances, df = slope_variances(values, design)
-    errors = np.sqrt(shrunk(variances[0], regions, df, prior_df))
+    errors = np.sqrt(shrunk(variances, regions, [df], prior_df, len(values)))
     return np.linalg.pinv(design)[-1] @ values / errors
 
 
-def unit_noise(values, null_design, members):
-    """Each unit's mean share of the squares that the null model leaves."""
-    squares = np.square(members @ (values - null_design @ np.linalg.pinv(null_design) @ values))
+def unit_noise(values, design, members):
+    """Each unit's mean share of the squares that a model leaves."""
+    squares = np.square(members @ (values - design @ np.linalg.pinv(design) @ values))
     return (squares / squares.sum(axis=0)).mean(axis=1) / members.sum(axis=1)
 
 
-def null_residuals(values, null_design):
+def null_residuals(values, null_design, groups=None):
     """Those of weighted least squares, with the variance of the errors."""
     noise = unit_noise(values, null_design, np.eye(len(values)))
     noise /= 1 - np.diag(null_design @ np.linalg.pinv(null_design))
-    weighted = null_design.T / np.maximum(noise, 0.1 * noise.mean())
+    weighted = null_design.T / np.maximum(noise / noise.mean(), 1)
+    if groups is not None:
+        own = unit_noise(values, np.eye(groups.max() + 1)[groups], np.eye(len(values)))
+        weighted /= [max(own[groups == group].mean() / own.mean(), 1) for group in groups]
     hat = null_design @ np.linalg.solve(weighted @ null_design, weighted)
     return (values - hat @ values) / np.sqrt(1 - np.diag(hat))[:, None]
 
 
-def corrected_for_skew(t, skewness):
-    return t / (1 + np.maximum(-skewness * np.clip(t, -5, 5) / 3 - 0.05, 0))
+def skewness(errors, groups, regions):
+    """The local skewness of (subjects, voxels) errors, scaled by group, with one winsorised."""
+    spread = np.array([np.sqrt(np.square(errors[groups == g]).mean(axis=0)) for g in groups])
+    found = []
+    for cubes in np.transpose([pooled(row, regions) for row in (errors / spread) ** 3]):
+        side = np.sign(cubes.sum())
+        *rest, second, _ = sorted(side * cubes)
+        found.append(side * max(np.mean([*rest, second, second]), 0))
+    return np.array(found)
+
+
+def corrected_for_skew(t, skewness, terms):
+    """``terms`` are the subjects' weights in the estimate, times their standard deviations."""
+    against = -np.sign(t) * 2 * skewness * np.sum(terms**3) / np.sum(terms**2) ** 1.5
+    return np.where(against > 0, t / np.sqrt(1 + 2 * abs(against * t) / 3), t)
 
 
 def cluster_masses(statistic, mask, threshold):

@@ -10,7 +10,6 @@ from scipy.linalg import null_space
 TOLERANCE = 1e-7
 """A relative size below which a column or a residual is rounding."""
 _LEAST_KEPT = 1e-6  # of a variance, by a fit; less would blow up the rounding of float32
-_QUIETEST = 0.1  # of the mean noise: with few voxels, a unit may look quiet by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,21 +143,6 @@ class ContrastDesign:
             return np.array([own * row**2 for row, own in parts]) @ np.square(residuals)
         return np.array([own @ self.by_unit(row[:, None] * residuals) ** 2 for row, own in parts])
 
-    def skewness(self, residuals: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Give the (estimators, columns) skewness of the estimates, from their residuals.
-
-        ``factors`` are the (estimators, units) weights of the cubed terms.
-        """
-        rows, weights = self.estimators / np.abs(self.estimators).max(), self.test_weights
-        skewness = np.zeros((len(rows), residuals.shape[1]))
-        for row, own, out in zip(rows, factors, skewness, strict=False):
-            terms = self.by_unit(row[:, None] * residuals)
-            squares = np.square(terms)
-            variance = weights @ squares
-            scale = variance * np.sqrt(variance)
-            np.divide(own @ (squares * terms), scale, out=out, where=scale > 0)
-        return skewness
-
     def degrees_of_freedom(self, loadings: np.ndarray, weights: np.ndarray) -> float:
         """Give the Satterthwaite df of one part, as in Bell and McCaffrey (2002)."""
         loadings = loadings / np.abs(loadings).max()
@@ -168,23 +152,40 @@ class ContrastDesign:
         spread = own @ (own - 2 * taken) + np.square(fitted.T @ fitted).sum()
         return float(max((own - taken).sum() ** 2 / max(spread, np.finfo(float).tiny), 1))
 
+    def variance_df(self) -> float:
+        """Give the degrees of freedom of a column's own variance in a test."""
+        loadings = self.estimators[0]
+        if self.omnibus and not self.clustered:
+            loadings = np.linalg.norm(self.estimators, axis=0)
+        return self.degrees_of_freedom(loadings, self.test_weights)
+
     @cached_property
     def nuisance(self) -> np.ndarray:
         """(rows, rank - count) orthonormal basis of the null model."""
         return self.basis @ null_space(self.tested.T @ self.basis)
 
-    def null_fit(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def null_fit(
+        self, null_noise: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fit the null model with weights, so that noisy units do not leak into the others.
 
-        ``noise`` is the (units,) mean squares of its unweighted residuals, in any unit.
+        Noisier units weigh less, and those of a noisier cell less again. Whatever the fit takes of
+        a small, noisy group's mean is missing from its flips, which then fall short of the data.
+
+        Parameters
+        ----------
+        null_noise : (units,) mean squares of the null model's unweighted residuals, in any unit
+        noise : (units,) the same for the full model, which no true effect inflates
 
         Returns
         -------
         left, right : the fit to (rows, columns) values is ``left @ (right @ values)``
         rescaling : (rows,) factors that give its residuals the variance of the errors
         """
-        noise = noise / np.maximum(1 - self._leverage(self.nuisance), _LEAST_KEPT)
-        spread = np.sqrt(np.maximum(noise / noise.mean(), _QUIETEST))[self.units, None]
+        of_unit = null_noise / np.maximum(1 - self._leverage(self.nuisance), _LEAST_KEPT)
+        of_cell = (np.bincount(self.cells, noise) / np.bincount(self.cells))[self.cells]
+        excess = np.fmax(of_unit / of_unit.mean(), 1) * np.fmax(of_cell / noise.mean(), 1)
+        spread = np.sqrt(excess)[self.units, None]
         basis = np.linalg.qr(self.nuisance / spread)[0]
         kept = np.maximum(1 - self._leverage(basis), _LEAST_KEPT)
         return basis * spread, (basis / spread).T, kept[self.units] ** -0.5

@@ -23,6 +23,7 @@ from bids_spatial.models.spatiotemporal.pooling import (
 )
 from bids_spatial.models.spatiotemporal.regional import needs_sandwich
 from bids_spatial.models.spatiotemporal.sample import Sample
+from bids_spatial.models.spatiotemporal.skew import WIDER
 from bids_spatial.models.spatiotemporal.spatial import LEVEL, spatial_tests
 from bids_spatial.models.spatiotemporal.tables import Tester, spread
 from bids_spatial.tasks import Mapper, Progress
@@ -131,25 +132,31 @@ def run_test(
     _warn_of_untested(sample, observed)
     draws = _draw(design, side, settings)
     correct_skew = settings.resampling == "auto" and prior_df > 0
-    tester, live = Tester(sample, fit.covariance, design, side, draws, correct_skew), observed.live
-    df, root, fwhm, tfce = tester.voxel_df(), np.sqrt(tester.count), np.nan, None
+    live, count = observed.live, len(design.differences)
+    df, root, fwhm, tfce = design.variance_df(), np.sqrt(count), np.nan, None
     if domain:
         domain = domain if live.all() else domain.subset(live)
         tfce = Tfce.on(domain)
         fwhm, share = choose_kernel(observed.residuals, domain.coordinates, tfce.graph, df)
         prior_df *= share
     if domain and tfce and not np.isnan(fwhm):
-        pooling = local_pooling(domain.coordinates, tfce.graph, fwhm)
+        pooling, wide = (
+            local_pooling(domain.coordinates, tfce.graph, fwhm * times) for times in (1, WIDER)
+        )
     else:
-        pooling = regional_pooling(sample.region_of[live])
+        pooling = wide = regional_pooling(sample.region_of[live])
     df += prior_df
-    edge_p = pvalues.parametric_p(discovery.EDGES / root, tester.count, df, abs(side))
+    edge_p = pvalues.parametric_p(discovery.EDGES / root, count, df, abs(side))
     edge_p[0] = 1  # this bin holds the other tail too
-    threshold = pvalues.critical_value(settings.cluster_p, tester.count, df, side) * root
+    threshold = pvalues.critical_value(settings.cluster_p, count, df, side) * root
     asked = Summaries(side, edge_p, tfce, threshold if domain else np.nan)
-    forms = make_forms(design, prior_df, observed.null_noise if correct_skew else None)
-    statistics, null = resample(design, observed, pooling, forms, draws, asked, mapper, progress)
-    voxels = tester.voxel_table(observed, statistics, null, df, pooling)
+    forms = make_forms(design, prior_df)
+    tester = Tester(sample, fit.covariance, design, forms, side, draws, correct_skew)
+    skewness = tester.skewness(observed, wide)
+    statistics, null = resample(
+        design, observed, pooling, forms, skewness, draws, asked, mapper, progress
+    )
+    voxels = tester.voxel_table(observed, statistics, null, df, skewness)
     oriented = pvalues.orient_by_tail(statistics[1], side)
     bound = discovery.DiscoveryBound.calibrate(oriented, edge_p, null.simes, LEVEL)
     clusters = tfce_clusters = None

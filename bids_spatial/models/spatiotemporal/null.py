@@ -11,10 +11,11 @@ from bids_spatial.inference.pvalues import TIE, familywise_p, orient_by_tail
 from bids_spatial.inference.resampling import Draws
 from bids_spatial.inference.tfce import Tfce
 from bids_spatial.models.spatiotemporal.design import ContrastDesign
-from bids_spatial.models.spatiotemporal.flips import MIN_VARIANCE, Resampler, standardise
+from bids_spatial.models.spatiotemporal.flips import MIN_VARIANCE, Resampler, combine, studentise
 from bids_spatial.models.spatiotemporal.forms import Forms, bootstrap_terms
-from bids_spatial.models.spatiotemporal.observed import Observed
-from bids_spatial.models.spatiotemporal.pooling import Pooling
+from bids_spatial.models.spatiotemporal.observed import Observed, chunks
+from bids_spatial.models.spatiotemporal.pooling import Pooling, borrowing_limit
+from bids_spatial.models.spatiotemporal.skew import correct_for_skew
 from bids_spatial.tasks import Mapper, Progress
 
 PILOT = 500
@@ -25,8 +26,6 @@ _SCREENED_SHARES = 0.01, 0.06, 0.25
 """Of a null map's elements, whose TFCE is tried before the whole's."""
 _BLOCK_DRAWS = 250
 _BLOCK_VALUES = 2**21  # small maps get more draws to a block
-_CHUNK = 256
-_CHANCE_T = 3.0  # what a larger t explains is taken for a true effect
 
 
 class Null(NamedTuple):
@@ -119,36 +118,19 @@ def _after_pilot(asked: Summaries, null: Null, statistic: np.ndarray) -> Summari
     return replace(asked, floor=floor, cuts=cuts)
 
 
-def _chunks(values: np.ndarray) -> list[np.ndarray]:
-    return [values[:, start : start + _CHUNK] for start in range(0, values.shape[1], _CHUNK)]
-
-
-def _observed_statistics(
-    design: ContrastDesign, observed: Observed, pooling: Pooling, forms: Forms, unit: float
+def _observed_t(
+    observed: Observed, pooling: Pooling, shrinkage: np.ndarray, limit: float, unit: float
 ) -> np.ndarray:
+    """Give (2, estimates, live) t with each column's own variance, and with the pooled one."""
     estimates = observed.estimates[:, observed.live] / unit
-    estimates -= estimates[0] * design.omnibus
-    own = np.maximum(observed.variances[:, observed.live] / unit**2, MIN_VARIANCE)
-    pooled = own + forms.shrinkage[:, None] * (pooling.mean(own) - own)
-    skewness = np.zeros_like(estimates)
-    if len(forms.factors):
-        residuals = (design.residuals(chunk) for chunk in _chunks(observed.residuals))
-        skewness = pooling.mean(np.hstack([design.skewness(r, forms.factors) for r in residuals]))
-    variances = np.array([own, pooled]).reshape(2, len(estimates), -1, own.shape[1]).sum(axis=2)
-    arrays = [estimates] * 2, variances, [0 * skewness, skewness]
-    return standardise(*(np.array(array, np.float32, order="C") for array in arrays))
-
-
-def _trust(design: ContrastDesign, null_residuals: np.ndarray) -> np.ndarray:
-    """Give the share of each column that is noise, or 1 if chance can explain the rest.
-
-    Once flipped, a true effect passes for skew. Lent in full, that would lower the flips of the
-    null voxels around it, and not their data.
-    """
-    total = np.square(null_residuals, dtype=float).sum(axis=0)
-    noise = np.square(design.residuals(null_residuals)).sum(axis=0)
-    chance = (len(design.differences) - 1 + _CHANCE_T**2) / design.residual_df
-    return np.minimum(noise * (1 + chance) / np.maximum(total, MIN_VARIANCE), 1)
+    estimates -= estimates[0] * (len(estimates) > 1)
+    parts = np.maximum(observed.variances[:, observed.live] / unit**2, MIN_VARIANCE)
+    own, lent = (
+        share.reshape(len(estimates), -1, parts.shape[1]).sum(axis=1)
+        for share in (parts, shrinkage[:, None] * parts)
+    )
+    pooled = own - lent + np.minimum(pooling.mean(lent), limit * lent)
+    return studentise(np.array([estimates] * 2, np.float32), np.array([own, pooled], np.float32))
 
 
 def resample(
@@ -156,6 +138,7 @@ def resample(
     observed: Observed,
     pooling: Pooling,
     forms: Forms,
+    skewness: np.ndarray,
     draws: Draws,
     asked: Summaries,
     mapper: Mapper = map,
@@ -163,7 +146,8 @@ def resample(
 ) -> tuple[np.ndarray, Null]:
     """Give the (2, live) plain and pooled-variance statistics, and their null distributions.
 
-    The residuals of ``observed`` are overwritten.
+    The latter is corrected for the (estimators, live) ``skewness``. The residuals of ``observed``
+    are overwritten.
     """
     values, total = observed.residuals, len(draws.multipliers)
     null = Null.empty(total, live := values.shape[1])
@@ -172,21 +156,22 @@ def resample(
     # The statistic has no unit, so those of the maps and covariates are taken out before float32.
     values /= (size := float(max(values.max(), -values.min())))
     unit = size * np.abs(design.estimators).max()
-    statistics = _observed_statistics(design, observed, pooling, forms, unit)
-    units, squares, trust = design.units, None, np.ones(live, np.float32)
-    if len(forms.factors):
-        trust[:] = np.hstack([_trust(design, chunk) for chunk in _chunks(values)])
+    limit = borrowing_limit(max(np.bincount(design.cells).min(), 2))
+    t = _observed_t(observed, pooling, forms.shrinkage, limit, unit)
+    t[1] = correct_for_skew(t[1], skewness)
+    statistics, units, squares = combine(t), design.units, None
     if draws.bootstrap:
         forms, values, units = bootstrap_terms(design, values, forms.shrinkage)
     else:
-        left, right, rescaling = design.null_fit(observed.null_noise)
-        for chunk in _chunks(values) if left.size else ():
+        left, right, rescaling = design.null_fit(observed.null_noise, observed.noise)
+        pieces = [values[:, some] for some in chunks(live)]
+        for chunk in pieces if left.size else ():
             chunk[:] = (chunk - left @ (right @ chunk)) * rescaling[:, None]
         weights = design.test_weights / np.abs(design.estimators).max() ** 2
-        squares = np.hstack([design.variances(c, weights) for c in _chunks(values)], dtype="f4")
+        squares = np.hstack([design.variances(c, weights) for c in pieces], dtype="f4")
     oriented = orient_by_tail(statistics, asked.side)
     reach = oriented - np.float32(TIE) * (1 + np.abs(oriented))
-    resampler = Resampler(design, forms, pooling, values, units, squares, trust, asked.side, reach)
+    resampler = Resampler(design, forms, pooling, values, units, squares, limit, asked.side, reach)
     step, pilot = max(_BLOCK_DRAWS, _BLOCK_VALUES // live), min(PILOT, total)
     stages = [
         [slice(start, min(start + step, last)) for start in range(first, last, step)]

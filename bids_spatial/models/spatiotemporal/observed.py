@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from bids_spatial.models.spatiotemporal.design import TOLERANCE, ContrastDesign
-from bids_spatial.models.spatiotemporal.flips import LARGEST_CORRECTED
 from bids_spatial.models.spatiotemporal.sample import Sample
 
 CONFIDENCE = 0.95
 # Variation below this share of the maps' own size is the rounding of float32.
 _ROUNDING = 2e-7
+_CHUNK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,8 @@ class Observed:
     live : (columns,) bool, those that are tested: they have an effect, and vary about the model
     estimates, variances : (estimators, columns) and (parts, columns), for the statistic
     residuals : (rows, live) float32 residuals of the null model
-    noise : (rows,) mean squared residuals, in units of the column's variance
-    null_noise : (units,) the same for the null model, up to a factor
-    skewness : (columns,) of the first estimate
+    noise, null_noise : (units,) mean shares of a column's squared residuals, in the full model and
+        in the null model
     """
 
     effect: np.ndarray
@@ -41,11 +40,15 @@ class Observed:
     residuals: np.ndarray
     noise: np.ndarray
     null_noise: np.ndarray
-    skewness: np.ndarray
 
 
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Some columns, their (rows, columns) values, and the size of the maps that these came from."""
+
+
+def chunks(columns: int) -> list[slice]:
+    """Split the columns of the residuals, which are too many to copy at once."""
+    return [slice(start, start + _CHUNK) for start in range(0, columns, _CHUNK)]
 
 
 def observe_voxels(
@@ -77,11 +80,10 @@ def observe_voxels(
 def observe(design: ContrastDesign, pieces: Iterable[Piece], columns: int) -> Observed:
     """Fit the design to columns that come a few at a time, with NaN where a row has no data."""
     effects, live = np.full((3, columns), np.nan), np.zeros(columns, bool)
-    estimates, skewness = np.zeros((len(design.estimators), columns)), np.zeros(columns)
+    estimates = np.zeros((len(design.estimators), columns))
     variances = np.zeros((len(design.parts(design.test_weights)), columns))
     null_residuals = np.empty((len(design.units), columns), dtype=np.float32)
-    noise, null_noise = np.zeros(len(design.units)), np.zeros(len(design.cells))
-    sizes = np.bincount(design.units)
+    noise, null_noise = np.zeros((2, len(design.cells)))
     for where, values, level in pieces:
         effects[:, where], total = _estimate_and_fill(design, values)
         estimates[:, where] = design.estimators @ values
@@ -90,21 +92,23 @@ def observe(design: ContrastDesign, pieces: Iterable[Piece], columns: int) -> Ob
             where, values = where[varies], values[:, varies]
         residuals = design.residuals(values)
         variances[:, where] = design.variances(residuals, design.test_weights)
-        squares = np.square(residuals)
-        noise += squares @ (design.residual_df / squares.sum(axis=0))
-        skewness[where] = design.skewness(residuals, design.test_weights[None] ** 1.5)[0]
+        noise += _shares(design, residuals)
         residuals += design.tested @ (design.tested.T @ values)
         null_residuals[:, where] = residuals
-        squares = np.square(design.by_unit(residuals))
-        null_noise += squares @ (1 / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)) / sizes
+        null_noise += _shares(design, residuals)
     count = int(live.sum())
     for row in null_residuals if count < columns else ():  # too large to copy at once
         row[:count] = row[live]
     effect, se, df = effects
-    residuals, noise = null_residuals[:, :count], noise / max(count, 1)
-    return Observed(
-        effect, se, df, live, estimates, variances, residuals, noise, null_noise, skewness
-    )
+    residuals, noises = null_residuals[:, :count], np.array([noise, null_noise]) / max(count, 1)
+    return Observed(effect, se, df, live, estimates, variances, residuals, *noises)
+
+
+def _shares(design: ContrastDesign, residuals: np.ndarray) -> np.ndarray:
+    """Add up each unit's shares of the squared (rows, columns) residuals, per row of the unit."""
+    squares = np.square(design.by_unit(residuals))
+    totals = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    return (squares / totals).sum(axis=1) / np.bincount(design.units)
 
 
 def _estimate_and_fill(design: ContrastDesign, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +174,7 @@ def limits(
     t = np.exp(np.interp(inverse, grid, np.log(quantiles)))
     if design.omnibus:
         return {"se": se, "lower": np.maximum(effect - t * se, 0), "upper": effect + t * se}
-    shift = skewness * (2 * np.square(np.minimum(t, LARGEST_CORRECTED)) + 1) / 6
+    shift = skewness * (2 * special.ndtri(_pair_tail(2)) ** 2 + 1) / 6
     lower, upper = np.minimum(shift, 0) - t, np.maximum(shift, 0) + t
     return {"se": se, "lower": effect + lower * se, "upper": effect + upper * se}
 

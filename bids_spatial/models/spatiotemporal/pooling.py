@@ -1,13 +1,14 @@
-"""Where a voxel borrows variance and skewness from: its surroundings, or else its region."""
+"""Where a voxel borrows variance from: its surroundings, or else its region."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from bids_spatial.geometry.gaussian import FWHM_PER_SD
 from bids_spatial.geometry.graph import Graph
+from bids_spatial.jit import compiled
 
 _TARGET_DF = 75
 """The kernel is just wide enough to give the local mean these df, by the rule of Worsley et al.
@@ -15,6 +16,8 @@ _TARGET_DF = 75
 _MIN_SMOOTHNESS = 4.0
 """In distances between neighbours. Rough real maps also hold broad patterns, which the correlation
 of neighbours misses; with the kernel that it gives, a mean of 15 such maps erred too often."""
+_IMPLAUSIBLE = 1e-4
+"""A voxel borrows no variance that its own data rule out at this level."""
 _MIN_STEPS = 2.0  # the least FWHM and side of a patch, in those distances: less pools nothing
 _PATCH = 0.6  # the side of a patch, in FWHM
 _REACH = 1.01  # in FWHM; the kernel has fallen to 1/16 there
@@ -42,6 +45,23 @@ class Pooling(NamedTuple):
         """Give the local means of (maps, elements) values."""
         sums = np.array([np.bincount(self.patch_of, row) for row in values])
         return self.patch_means(sums)[:, self.patch_of]
+
+
+@compiled
+def add_to_patches(values: np.ndarray, patch_of: np.ndarray, sums: np.ndarray) -> None:
+    """Add (maps, elements) values to their (maps, patches) sums."""
+    for element in range(len(patch_of)):
+        for row in range(len(values)):
+            sums[row, patch_of[element]] += values[row, element]
+
+
+def borrowing_limit(units: int) -> float:
+    """Give the most that a voxel may borrow, as a multiple of its own variance from ``units``.
+
+    That is its upper confidence limit. Without one, noisy surroundings would hide any effect that
+    explains most of a voxel's variance.
+    """
+    return float((units - 1) / special.chdtri(units - 1, 1 - _IMPLAUSIBLE))
 
 
 def _pooling(patch_of: np.ndarray, kernel: sparse.csr_array) -> Pooling:

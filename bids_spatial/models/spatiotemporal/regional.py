@@ -34,12 +34,13 @@ def needs_sandwich(design: ContrastDesign, noise: np.ndarray) -> bool:
     """Whether one common variance would mislead.
 
     It does between groups, with blocks, and where the subjects who weigh most in the estimate are
-    noisier than the rest. Their (n,) ``noise`` comes from the residuals of all voxels.
+    noisier than the rest. Their (n,) ``noise`` is their share of the residuals of all voxels.
     """
     if design.welch or design.clustered:
         return True
     influence = np.square(design.influence[:, design.informative])
-    variances = noise[design.informative] / (1 - design.leverage[design.informative])
+    variances = design.residual_df * noise[design.informative]
+    variances /= 1 - design.leverage[design.informative]
     return bool((influence @ variances > _TOLERATED_EXCESS * influence.sum(axis=1)).any())
 
 

@@ -9,12 +9,13 @@ from bids_spatial.inference import discovery, pvalues
 from bids_spatial.inference.resampling import Draws
 from bids_spatial.models.spatiotemporal.covariance import Covariance
 from bids_spatial.models.spatiotemporal.design import ContrastDesign
-from bids_spatial.models.spatiotemporal.forms import make_forms
+from bids_spatial.models.spatiotemporal.forms import Forms
 from bids_spatial.models.spatiotemporal.null import Null, Summaries, resample
 from bids_spatial.models.spatiotemporal.observed import Observed, limits, observe
 from bids_spatial.models.spatiotemporal.pooling import Pooling, regional_pooling
 from bids_spatial.models.spatiotemporal.regional import least_squares_test, sandwich_test, wald
 from bids_spatial.models.spatiotemporal.sample import Sample
+from bids_spatial.models.spatiotemporal.skew import estimate_skewness
 
 _POOLED_BELOW = 0.01
 """A voxel's own flips resolve its p down to about here; the tail comes from those of all voxels."""
@@ -27,6 +28,7 @@ class Tester:
     sample: Sample
     covariance: Covariance
     design: ContrastDesign
+    forms: Forms
     side: int
     draws: Draws
     correct_skew: bool
@@ -36,13 +38,11 @@ class Tester:
         """How many differences the null sets to zero."""
         return len(self.design.differences)
 
-    def voxel_df(self) -> float:
-        """Give the degrees of freedom of a voxel's own variance."""
-        design = self.design
-        loadings = design.estimators[0]
-        if design.omnibus and not design.clustered:
-            loadings = np.linalg.norm(design.estimators, axis=0)
-        return design.degrees_of_freedom(loadings, design.test_weights)
+    def skewness(self, observed: Observed, pooling: Pooling) -> np.ndarray:
+        """Give the (estimators, live) skewness that the test allows for."""
+        if self.correct_skew and observed.live.any():
+            return estimate_skewness(self.design, observed, pooling)
+        return np.zeros((len(self.design.estimators), observed.live.sum()))
 
     def published_p(self, estimates: np.ndarray, *, regional: bool) -> np.ndarray:
         """Apply the Wald test of Derado et al. (2010), section 3.4, with its degrees of freedom."""
@@ -88,14 +88,17 @@ class Tester:
         return p
 
     def voxel_table(
-        self, observed: Observed, statistics: np.ndarray, null: Null, df: float, pooling: Pooling
+        self,
+        observed: Observed,
+        statistics: np.ndarray,
+        null: Null,
+        df: float,
+        skewness: np.ndarray,
     ) -> pd.DataFrame:
         """Tabulate the voxels."""
         live, statistic = observed.live, spread(statistics[1], observed.live, 0)
         p = p_fwe = np.full(len(live), np.nan)
-        skewness = np.zeros(len(live))
-        if self.correct_skew and live.any():
-            skewness[live] = pooling.mean(observed.skewness[None, live])[0]
+        skewness = spread(skewness[0], live, 0)
         if len(null.maxima):
             p = spread(self.voxel_p(statistics, null), live, 1)
             oriented = pvalues.orient_by_tail(statistic, self.side)
@@ -126,10 +129,12 @@ class Tester:
         """Test the ``large`` regions' (rows, regions) means. Also give each flip's maximum."""
         design, regions = self.design, np.arange(len(large))
         observed = observe(design, [(regions, means * large, levels)], len(regions))
-        live, observed = observed.live, replace(observed, null_noise=voxels.null_noise)
+        live = observed.live
+        observed = replace(observed, noise=voxels.noise, null_noise=voxels.null_noise)
         pooling = regional_pooling(np.zeros(live.sum()))  # of skewness alone
-        forms = make_forms(design, 0, voxels.null_noise if self.correct_skew else None)
-        own, null = resample(design, observed, pooling, forms, self.draws, Summaries(self.side))
+        forms = self.forms._replace(shrinkage=np.zeros_like(self.forms.shrinkage))
+        skewness, asked = self.skewness(observed, pooling), Summaries(self.side)
+        own, null = resample(design, observed, pooling, forms, skewness, self.draws, asked)
         statistic, df = (sandwich_test if sandwich else least_squares_test)(design, means)
         p = np.where(live, pvalues.parametric_p(statistic, self.count, df, self.side), 1)
         p_fwe = pvalues.familywise_p(pvalues.orient_by_tail(own[1], self.side), null.maxima)

@@ -162,7 +162,8 @@ def test_uneven_blocks_that_span_groups_equal_literal_refits(random):
         return weights.sum(axis=0) @ values / np.sqrt(5 / 6 * np.square(terms).sum(axis=0))
 
     noise = oracle.unit_noise(maps, np.ones((13, 1)), members) / kept(np.full((13, 13), 1 / 13))
-    precision = 1 / noise[family] / (1 / noise[family]).sum()
+    precision = np.minimum(noise.mean() / noise, 1)[family]
+    precision /= precision.sum()
     null = (maps - precision @ maps) / np.sqrt(kept(np.outer(precision, precision) ** 0.5))[
         family, None
     ]

@@ -116,7 +116,7 @@ def test_groups_equal_literal_flips_and_welch(sizes):
     result = bs.fit_st(maps, REGIONS, groups).test([-1, 1], groups="differ", resampling="flips")
     change = maps[:, 1] - maps[:, 0]
     weights = np.array([-1, 1]) if len(sizes) == 2 else None
-    residuals = oracle.null_residuals(change, np.ones((9, 1)))
+    residuals = oracle.null_residuals(change, np.ones((9, 1)), groups)
     check_against_all_flips(result, literal_groups(groups, weights), change, residuals)
     welch = [anova_oneway(column, groups, use_var="unequal") for column in regional(change).T]
     np.testing.assert_allclose(result.regions.p, [test.pvalue for test in welch])
@@ -142,55 +142,89 @@ def test_bootstrap_equals_literal_resampling_within_groups(sizes):
         assert maximum == pytest.approx(np.abs(statistic).max(), rel=1e-3)
 
 
-@pytest.mark.parametrize("design", ["mean", "slope", "last of four slopes", "levels"])
+@pytest.mark.parametrize("design", ["mean", "slope", "last of two slopes", "levels"])
 def test_the_correction_for_skew_equals_literal_flips(design):
     values, score, groups = (
-        np.exp(make_maps(9)[:, 0] / 2) - 1.5,
+        np.exp(np.minimum(make_maps(9, seed=7)[:, 0], 1.5)) - 1.5,
         np.arange(9.0) ** 2,
         np.arange(9) % 3,
     )
-    values[0] *= 3
-    scores = np.column_stack([np.cos(np.outer(np.arange(9), [0.9, 1.7, 2.6])), score])
+    values[-1] *= 2
+    scores = np.column_stack([np.cos(1.7 * np.arange(9)), score])
     matrix, given, asked = {
         "mean": (np.ones((9, 1)), {}, {}),
         "slope": (sm.add_constant(score), {"covariates": score}, {"covariate": 0}),
-        "last of four slopes": (sm.add_constant(scores), {"covariates": scores}, {"covariate": 3}),
+        "last of two slopes": (sm.add_constant(scores), {"covariates": scores}, {"covariate": 1}),
         "levels": (np.eye(3)[groups], {"groups": groups}, {"groups": "differ"}),
     }[design]
-    values[:, :6] += 5 * matrix[:, -1:] / matrix[:, -1].max()
+    values[:, :6] += np.outer(matrix[:, -1] / matrix[:, -1].max(), [9, -9] * 3)
     result = bs.fit_st(values, REGIONS, **given).test(**asked)
     null_design = np.ones((9, 1)) if design == "levels" else matrix[:, :-1]
     cells = groups if design == "levels" else np.zeros(9, int)
-    noise = oracle.unit_noise(values, null_design, np.eye(9))
-    damping = np.minimum(1.5 * pd.Series(noise).groupby(cells).transform("median") / noise, 1)
+    spread = np.sqrt(oracle.unit_noise(values, null_design, np.eye(9)))
     rows = np.linalg.pinv(matrix)[-3 if design == "levels" else -1 :]
     annihilator = np.eye(9) - matrix @ np.linalg.pinv(matrix)
     weights = (1 - 1 / np.bincount(cells)[cells]) / np.diag(annihilator) ** 2
-    df = oracle.slope_variances(values, matrix)[1]
-    factors = 4 * (damping.to_numpy() * weights) ** 1.5
-    left, total = (
-        np.square(values - x @ np.linalg.pinv(x) @ values) for x in (matrix, null_design)
-    )
-    chance = (matrix.shape[1] - null_design.shape[1] + 8) / (9 - matrix.shape[1])
-    trust = np.minimum((1 + chance) * left.sum(axis=0) / total.sum(axis=0), 1)
-    assert trust.min() < 0.7
+    df, subjects = oracle.slope_variances(values, matrix)[1], np.bincount(cells).min()
+    skewness = oracle.skewness(annihilator @ values, cells, REGIONS)
 
     def literal(data, prior):
-        lent = 1 if data is values else trust
-        estimates, residuals = rows @ data, annihilator @ data
-        own = weights * rows**2 @ residuals**2
-        errors = np.array([oracle.shrunk(row, REGIONS, df, prior) for row in own])
-        terms = rows[:, :, None] * residuals
-        skewness = lent * np.clip(factors @ terms**3 / own**1.5, -5, 5)
-        skewness = np.array([oracle.pooled(row, REGIONS) for row in skewness]) * bool(prior)
+        estimates, own = rows @ data, weights * rows**2 @ (annihilator @ data) ** 2
+        errors = np.array([oracle.shrunk(v[None], REGIONS, [df], prior, subjects) for v in own])
         if len(rows) > 1:
             estimates -= np.average(estimates, axis=0, weights=1 / errors)
-        t = oracle.corrected_for_skew(estimates / np.sqrt(errors), skewness)
+        t = estimates / np.sqrt(errors)
+        for level in range(len(rows)) if prior and data is values else ():
+            t[level] = oracle.corrected_for_skew(t[level], skewness, rows[level] * spread)
         return np.linalg.norm(t, axis=0) if len(rows) > 1 else t[0]
 
-    check_against_all_flips(result, literal, values, oracle.null_residuals(values, null_design))
+    residuals = oracle.null_residuals(values, null_design, groups if design == "levels" else None)
+    check_against_all_flips(result, literal, values, residuals)
     uncorrected = bs.fit_st(values, REGIONS, **given).test(resampling="flips", **asked)
-    assert (result.voxels.statistic / uncorrected.voxels.statistic).min() < 0.9
+    ratios = result.voxels.statistic / uncorrected.voxels.statistic
+    assert ratios.min() < 0.9
+    assert ratios.max() <= 1
+
+
+def test_the_skewness_of_blocks_that_differ_in_size_is_that_of_their_sums():
+    family = np.repeat(np.arange(9), [1, 2, 3] * 3)
+    members = np.eye(9)[family].T
+    values = np.exp(make_maps(18)[:, 0] / 2) - 1.5
+    fit, sizes = bs.fit_st(values, REGIONS, blocks=family), members.sum(axis=1)
+    plain, corrected = (fit.test(None, 0, resampling=r).voxels.statistic for r in ("flips", "auto"))
+    errors = members @ (values - values.mean(axis=0)) / np.sqrt(sizes)[:, None]
+    terms = np.sqrt(sizes * oracle.unit_noise(values, np.ones((18, 0)), members))
+    expected = oracle.corrected_for_skew(plain, oracle.skewness(errors, 0 * sizes, REGIONS), terms)
+    np.testing.assert_allclose(corrected, expected, rtol=1e-4)
+    assert (corrected / plain).min() < 0.9
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_evidence_grows_with_the_effect_amid_noisy_skewed_surroundings(sign):
+    noise, score = np.exp(make_maps(30)[:, 0] / 2), np.exp(np.linspace(-2, 1, 30))
+    own, found = noise[:, 40] - np.polyval(np.polyfit(score, noise[:, 40], 1), score), []
+    noise *= 5
+    for r in (0.6, 0.8, 0.95, 0.99, 0.9999):
+        noise[:, 40] = sign * r * score / score.std() + np.sqrt(1 - r**2) * own / own.std()
+        voxels = (
+            bs.fit_st(noise, REGIONS, covariates=score)
+            .test(None, 199, covariate=0, mask=MASK)
+            .voxels
+        )
+        found.append((sign * voxels.statistic[40], voxels.p_fwe[40]))
+    statistic, p = np.transpose(found)
+    assert (statistic[1:] > 1.3 * statistic[:-1]).all()
+    assert p[2] <= 0.05
+    assert (p[3:] == 1 / 200).all()
+
+
+def test_one_outlier_does_not_pass_for_skew():
+    values = make_maps(20)[:, 0] + 1
+    values[0] -= 10
+    fit = bs.fit_st(values, REGIONS)
+    plain, corrected = (fit.test(None, 0, resampling=r).voxels.statistic for r in ("flips", "auto"))
+    assert stats.skew(values).mean() < -2
+    assert (corrected / plain).min() > 0.98
 
 
 @pytest.mark.parametrize("effect", [0, 0.8])
