@@ -24,17 +24,17 @@ def iter_maps(
     role: str | None = "effect",
     *,
     is_masked: bool = True,
-    is_alone: bool = False,
+    keep_zeros: bool = False,
 ) -> Iterator[np.ndarray]:
     """Yield the (elements,) values of each map that is present. Zeros around the data are NaN.
 
-    So is what lies outside the brain, unless the masker ``is_masked`` by the caller.
+    So is what lies outside the brain, unless the masker ``is_masked`` by the caller. So are
+    regions of zeros within the data, unless a group's other maps are to decide, by ``keep_zeros``.
     """
     grid, mask = masker.grid, masker.domain.mask
     for image in filter(None, images):
         for values in image.maps_as(role, grid, owner, mask):
-            # A group's measure may be zero over a region, but one noisy map is not.
-            valid = grid.has_data(values) if is_alone else grid.not_padding(values)
+            valid = grid.not_padding(values) if keep_zeros else grid.has_data(values)
             valid = (valid if is_masked else within_brain(valid, grid, masker.space))[mask]
             if not valid.any():
                 raise BadDataError(f"{image.name} has a map that is zero or NaN in all the mask.")
@@ -60,13 +60,15 @@ def stack(
         first_of(images).name,
         role,
         is_masked=coverage is None,
-        is_alone=present.size == 1,
+        keep_zeros=present.size > 1,
     )
     if role == "effect":
         maps = _each_once(
             maps, [image.name for image in filter(None, images) for _ in range(image.count)]
         )
-    found = stack_maps(maps, present, np.ones(masker.domain.size, bool), coverage)
+    found = stack_maps(
+        maps, present, np.ones(masker.domain.size, bool), coverage, masker.domain.mask
+    )
     return found.values.reshape(present.size, -1), masker.subset(found.kept)
 
 

@@ -3,10 +3,14 @@
 import mmap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
+from scipy import ndimage
 
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.volume import to_volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,31 +34,38 @@ class Stack:
 
 
 def stack_maps(
-    maps: Iterable[np.ndarray], present: np.ndarray, limit: np.ndarray, min_coverage: float | None
+    maps: Iterable[np.ndarray],
+    present: np.ndarray,
+    limit: np.ndarray,
+    min_coverage: float | None,
+    places: np.ndarray,
 ) -> Stack:
     """Stack (elements,) maps, which are NaN where they have no data.
 
     They come subject by subject, one for each true cell of the (subjects, sessions) ``present``.
     Of the (elements,) ``limit``, the elements are kept that a share ``min_coverage`` of the
-    subjects cover, and that are not zero throughout. Without that share, all are kept.
+    subjects cover. Without that share, all are kept. ``places`` marks the elements on their grid.
     """
+    nonzero, packed, rows = np.zeros(len(limit), bool), [], iter(maps)
+    for subject, session in np.argwhere(present):
+        values = next(rows)
+        nonzero |= (held := np.abs(values) > 0)
+        # Most of a grid is background, so only the data wait for the mask to be known.
+        bits = np.packbits([held, values == 0], axis=1)
+        packed.append((subject, session, bits, _in_own_pages(values[held & limit])))
+    next(rows, None)  # lets a generator of maps finish
+
     absences, last_absent = np.zeros((2, len(limit)), np.int32)
-    nonzero, covered = np.zeros(len(limit), bool), np.zeros(len(present), int)
-    packed, rows = [], iter(maps)
-    for subject, sessions in enumerate(present):
+    covered = np.zeros(len(present), int)
+    for subject, own in groupby(packed, itemgetter(0)):
         gaps = np.zeros(len(limit), bool)
-        for session in np.flatnonzero(sessions):
-            values = next(rows)
-            missing = np.isnan(values)
-            gaps |= missing
-            nonzero |= np.abs(values) > 0
-            # Most of a grid is background, so only the data wait for the mask to be known.
-            stored = limit & ~missing
-            packed.append((subject, session, np.packbits(stored), _in_own_pages(values[stored])))
+        for _, _, bits, _ in own:
+            held, zeros = _unpack(bits, len(limit))
+            bits[1] = np.packbits(zeros := _true_zeros(zeros, nonzero, places))
+            gaps |= ~(held | zeros)
         absences += gaps
         last_absent[gaps] = subject
         covered[subject] = len(gaps) - np.count_nonzero(gaps)
-    next(rows, None)  # lets a generator of maps finish
 
     subjects, kept = np.count_nonzero(present.any(axis=1)), limit
     if min_coverage is not None:
@@ -65,12 +76,29 @@ def stack_maps(
     stacked, whole = np.empty((*present.shape, int(kept.sum())), dtype), np.empty(len(kept), dtype)
     stacked[~present] = np.nan
     while packed:
-        subject, session, stored, values = packed.pop()
+        subject, session, bits, values = packed.pop()
+        held, zeros = _unpack(bits, len(limit))
         whole[:] = np.nan
-        whole[np.unpackbits(stored, count=len(whole)).view(bool)] = values
+        whole[zeros], whole[held & limit] = 0, values
         stacked[subject, session] = whole[kept]
     lost = np.bincount(last_absent[limit & (absences == 1)], minlength=len(present))
     return Stack(stacked, kept, (1 - absences / subjects).astype(np.float32), covered, lost)
+
+
+def _unpack(bits: np.ndarray, count: int) -> np.ndarray:
+    return np.unpackbits(bits, axis=1, count=count).view(bool)
+
+
+def _true_zeros(zeros: np.ndarray, nonzero: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Drop each patch of a map's zeros that holds an element where no map is ``nonzero``.
+
+    Such a patch is a hole in a mask, as white matter is in maps of grey matter.
+    """
+    seeds, rest = zeros & ~nonzero, zeros & nonzero
+    if not (seeds.any() and rest.any()):
+        return rest
+    patches = ndimage.label(to_volume(zeros, places))[0][places]
+    return rest & ~np.isin(patches, patches[seeds])
 
 
 def _in_own_pages(values: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def _read(plan: StudyPlan, context: Context) -> tuple[Study, Stack]:
     read = partial(read_cell, grid=grid, options=options, fwhm=outline.settings["group_fwhm"])
     volumes = replace(context.workers, scheduler=None).map_blocks(read, plan.cohort.files.values())
     limit, coverage = group_mask(grid, options).ravel(), options.group.group_coverage
-    stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage)
+    places = np.ones(grid.shape, bool)
+    stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage, places)
     domain = domain_of(stack.kept.reshape(grid.shape), grid)
     maps = Maps(
         stack.values,

@@ -116,7 +116,7 @@ def read_map(runs: Sequence[GroupMap], grid: AnyGrid, options: Options, fwhm: fl
     scans = [list(runs)] if together else [[file] for file in runs]
     volumes = [_read_file(files, grid, options) for files in scans]
     volume = volumes[0] if len(volumes) == 1 else np.mean(volumes, axis=0)
-    if fwhm and (valid := ~np.isnan(volume)).any():
+    if fwhm and (valid := grid.has_data(volume)).any():  # regions of zeros may be holes in a mask
         volume[valid] = domain_of(valid, grid).smooth(volume[valid], fwhm)
     return volume
 
@@ -135,7 +135,9 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
         volume, own = pet.read_uptake(files, options.pet)
     # This app writes zero in the holes of a mask, and no statistic is zero over a region.
     is_foreign = not file.is_written and not is_statistic(file)
-    valid = own.not_padding(volume) if is_foreign else own.has_data(volume)
+    valid = (
+        own.not_padding(volume) if is_foreign and own.same_voxels(grid) else own.has_data(volume)
+    )
     if file.mask:
         valid &= read_mask(file.mask, own)
     if given := options.group.group_mask:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, stats
 
 import bids_spatial as bs
+from bids_spatial.api.maps import as_maps
 from bids_spatial.errors import BadDataError
 from tests.support.group_studies import AFFINE, BRAIN, SHAPE, Maps
 from tests.support.tiny_study import Study, write_image, write_table
@@ -167,6 +168,21 @@ def test_zeros_are_values_unless_they_are_padding(folder, outside):
     assert_allclose(fit.to_image("effect").get_fdata(), expected, atol=1e-6)
     study = folder.study(*table(folder, effect="a{}.nii"))
     assert_allclose(study.domain.unmask(study.maps.values[:, 0].mean(axis=0)), expected, atol=1e-6)
+
+
+def test_a_hole_that_every_mask_has_is_missing_at_its_own_size(folder):
+    values = 5 * BRAIN + NOISE
+    values[:, 4:6, 4:6, 3:6] = values[0, 3, 4:6, 3:6] = 0
+    for number, each in enumerate(values):
+        save(folder.root / f"a{number}.nii", each)
+    for flags in ((), ("--group-fwhm", "6")):
+        study = folder.study(*table(folder, effect="a{}.nii"), *flags)
+        assert_array_equal(
+            study.domain.unmask(np.nan_to_num(study.maps.values[:, 0])) > 0, values > 0
+        )
+        assert np.isnan(study.maps.values).sum() == 6
+    assert np.nanmin(study.maps.values) > 4
+    assert np.isnan(as_maps(paths(folder, "a{}.nii"), mask=BRAIN).values).sum() == 6 * 12 + 6
 
 
 @pytest.mark.parametrize(("fwhm", "is_smooth"), [(0, False), (3, False), (8, True)])
