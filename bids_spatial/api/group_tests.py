@@ -56,6 +56,7 @@ class SpatiotemporalTest(ImageResult):
         mask); NaN where they were pooled by region
     subjects : (n,) indices of the subjects who took part
     resampling : ``flips``, or ``bootstrap`` where resamples of subjects took their place
+    pooling_limit : the most that a voxel borrowed, as a multiple of its own variance
     skew_corrected : whether the statistic and the limits allow for skewed subjects
     exhaustive : whether the flips were all that there are
     omnibus : whether several differences were tested at once. Then ``effect`` is the range of the
@@ -76,6 +77,7 @@ class SpatiotemporalTest(ImageResult):
     adjusted_for = Held[tuple[str, ...]]()
     confounded = Held[tuple[str, ...]]()
     pooling_fwhm = Held[float]()
+    pooling_limit = Held[float]()
     subjects = Held[np.ndarray]()
     resampling = Held[str]()
     skew_corrected = Held[bool]()

@@ -66,6 +66,22 @@ def test_the_text_follows_the_settings(results, step, settings, words):
     assert words not in described(record_of(results, step))
 
 
+def test_the_group_statistic_of_an_earlier_release_is_described_as_it_was(results):
+    record = next(each for each in read_records(Tree(results), None) if each.step == "st")
+    tests = {
+        name: {key: value for key, value in test.items() if key != "pooling_limit"}
+        for name, test in record.summary["tests"].items()
+    }
+    now, then = (
+        described(replace(record, summary=record.summary | new)) for new in ({}, {"tests": tests})
+    )
+    for words in ("borrowed was capped", "monotone transformation"):
+        assert words in now
+        assert words not in then
+    assert "Standard errors were enlarged" in then
+    assert "Standard errors were enlarged" not in now
+
+
 def test_a_smoother_without_a_template_gets_a_plain_sentence(results, monkeypatch):
     monkeypatch.setitem(SMOOTHERS, "novel", Smoother("Novel", "taskinen2001"))
     monkeypatch.setitem(methods._CHAPTERS, "Smoothing and classification", ("novel",))

@@ -221,6 +221,7 @@ class TestDetails:
     time_unit: str | None = None
     blocks: int | None = None
     pooling_fwhm: float | None = None
+    pooling_limit: float | None = None
     alternative: str
     omnibus: bool
     regional_method: str

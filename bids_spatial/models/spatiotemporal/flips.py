@@ -17,8 +17,8 @@ from bids_spatial.models.spatiotemporal.pooling import Pooling, add_to_patches
 MIN_VARIANCE = 1e-24  # far below the rounding of unit-sized data; it keeps a statistic finite
 _CHUNK_VALUES = 100_000
 _CHUNK_VOXELS = 250, 2000  # rows of a power of two would compete for the same lines of the cache
-_BATCH_VALUES = 2**23
-_BATCH_DRAWS = 16, 32  # enough for a matrix product to run at full speed
+_BATCH_VALUES = 2**24
+_BATCH_DRAWS = 10, 32  # enough for a matrix product to run at full speed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Resampler:
         The (2, live) ``counts`` gain the draws that reach ``reach``.
         """
         levels, live = len(self.design.estimators), self.values.shape[1]
-        step = min(np.clip(_BATCH_VALUES // (levels * live), *_BATCH_DRAWS), len(multipliers))
+        step = min(np.clip(_BATCH_VALUES // (3 * levels * live), *_BATCH_DRAWS), len(multipliers))
         width = int(np.clip(_CHUNK_VALUES // len(self.values), *_CHUNK_VOXELS))
         chunks = [slice(start, min(start + width, live)) for start in range(0, live, width)]
         maps, store = np.empty((step, live), np.float32), np.empty(3 * step * levels * live, "f4")

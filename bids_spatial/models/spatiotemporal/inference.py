@@ -17,6 +17,7 @@ from bids_spatial.models.spatiotemporal.forms import make_forms
 from bids_spatial.models.spatiotemporal.null import Summaries, resample
 from bids_spatial.models.spatiotemporal.observed import Observed, observe_voxels
 from bids_spatial.models.spatiotemporal.pooling import (
+    borrowing_limit,
     choose_kernel,
     local_pooling,
     regional_pooling,
@@ -74,6 +75,7 @@ class Inference:
     adjusted_for: tuple[str, ...]
     confounded: tuple[str, ...]
     pooling_fwhm: float
+    pooling_limit: float
     skew_corrected: bool
     _live: np.ndarray = field(repr=False)
     _bound: discovery.DiscoveryBound = field(repr=False)
@@ -189,6 +191,7 @@ def run_test(
         adjusted_for=adjustment.adjusted_for,
         confounded=adjustment.confounded,
         pooling_fwhm=fwhm,
+        pooling_limit=borrowing_limit(design.cells),
         skew_corrected=correct_skew,
         _live=live,
         _bound=bound,

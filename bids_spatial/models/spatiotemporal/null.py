@@ -156,7 +156,7 @@ def resample(
     # The statistic has no unit, so those of the maps and covariates are taken out before float32.
     values /= (size := float(max(values.max(), -values.min())))
     unit = size * np.abs(design.estimators).max()
-    limit = borrowing_limit(max(np.bincount(design.cells).min(), 2))
+    limit = borrowing_limit(design.cells)
     t = _observed_t(observed, pooling, forms.shrinkage, limit, unit)
     t[1] = correct_for_skew(t[1], skewness)
     statistics, units, squares = combine(t), design.units, None

@@ -55,13 +55,14 @@ def add_to_patches(values: np.ndarray, patch_of: np.ndarray, sums: np.ndarray) -
             sums[row, patch_of[element]] += values[row, element]
 
 
-def borrowing_limit(units: int) -> float:
-    """Give the most that a voxel may borrow, as a multiple of its own variance from ``units``.
+def borrowing_limit(cells: np.ndarray) -> float:
+    """Give the most that a voxel may borrow, as a multiple of its own variance.
 
-    That is its upper confidence limit. Without one, noisy surroundings would hide any effect that
-    explains most of a voxel's variance.
+    That is the upper confidence limit in the smallest of the (units,) ``cells``. Without one, noisy
+    surroundings would hide any effect that explains most of a voxel's variance.
     """
-    return float((units - 1) / special.chdtri(units - 1, 1 - _IMPLAUSIBLE))
+    df = max(np.bincount(cells).min() - 1, 1)
+    return float(df / special.chdtri(df, 1 - _IMPLAUSIBLE))
 
 
 def _pooling(patch_of: np.ndarray, kernel: sparse.csr_array) -> Pooling:

@@ -222,6 +222,7 @@ def _details(study: Study, planned: Hypothesis, result: SpatiotemporalTest) -> o
         time_unit=time_unit(study) if planned.kind == "trend" else None,
         blocks=None if design.blocks is None else result.blocks,
         pooling_fwhm=result.pooling_fwhm,
+        pooling_limit=result.pooling_limit,
         alternative=result.alternative,
         omnibus=result.omnibus,
         regional_method=result.regional_method,
