@@ -18,7 +18,7 @@ from scipy import ndimage
 from benchmarks.common import command_cost, print_table, shared_folder
 
 POOL = 41
-QUICK = ("--st-permutations", "19", "--bspm-folds", "2", "--bspm-max-sweeps", "20")
+QUICK = {"st": ["--st-permutations=19"], "bspm": ["--bspm-folds=2", "--bspm-max-sweeps=20"]}
 
 
 def write_pool(folder, mask_image):
@@ -48,7 +48,8 @@ def main():
     parser.add_argument("--analyses", nargs="+", default=["st", "moran", "bspm"])
     arguments = parser.parse_args()
     mask_image = nib.load(shared_folder() / "data" / "atlases" / "mni2009c_2mm_mask.nii.gz")
-    rows, flags = [], ["--analyses", *arguments.analyses, *QUICK]
+    quick = [flag for name in arguments.analyses for flag in QUICK.get(name, ())]
+    rows, flags = [], ["--analyses", *arguments.analyses, *quick]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         voxels = write_pool(folder, mask_image)

@@ -240,7 +240,7 @@ def _number(name: str, cell: Cell, where: Where, at: int) -> float:
     if _known([cell]) and not np.isfinite(value):
         raise BadDataError(
             f"{where(at)}: {str(cell)[:60]!r} in column {name} is not a finite number. "
-            f"Write a plain number, or n/a; or ask for C({name}) if it holds categories."
+            f"Write a plain number, or n/a. A covariate of categories is asked for as C({name})."
         )
     return value
 

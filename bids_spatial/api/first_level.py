@@ -10,7 +10,8 @@ import pandas as pd
 
 from bids_spatial.api.images import Image, open_images
 from bids_spatial.api.masker import Masker
-from bids_spatial.api.runs import PooledRuns, TestedMap, scratch_folder, screen_series
+from bids_spatial.api.runs import PooledRuns, TestedMap, screen_series
+from bids_spatial.derivatives.atomic import scratch_folder
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.models.glm.design import RunDesign, independent_rows
 

@@ -4,14 +4,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_spatial.derivatives.atomic import as_output_error
+from bids_spatial.derivatives.atomic import scratch_folder as scratch_folder
 from bids_spatial.entities import some
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import Domain
@@ -28,8 +28,6 @@ from bids_spatial.models.laterality import NullSample
 logger = logging.getLogger(__name__)
 
 _USUAL_DARK = 0.001  # of the voxels; the rim of a good mask has fewer, and they are only logged
-
-scratch_folder = partial(TemporaryDirectory, prefix="bids-spatial-")
 
 
 class TestedMap(NamedTuple):

@@ -264,6 +264,8 @@ def _as_column(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _as_times(times: Any, subjects: int, sessions: int) -> np.ndarray:
+    if isinstance(times, Column):
+        return times.values
     try:
         given = np.asarray(np.arange(sessions) if times is None else times)
         if given.dtype.kind in "mM":
@@ -275,7 +277,7 @@ def _as_times(times: Any, subjects: int, sessions: int) -> np.ndarray:
         ) from None
     if np.isinf(values).any():
         raise BadDataError("times holds an infinite value")
-    return values
+    return read_column("times", values, "number").values
 
 
 def _as_groups(groups: Any, subjects: int, what: str) -> tuple[tuple[Any, ...], np.ndarray]:

@@ -151,3 +151,9 @@ def test_another_dataset_is_not_overwritten(tree, source, description, message):
     with pytest.raises(OutputError, match=message):
         write(step_for(tree, source), MEAN)
     assert contents(tree) == before
+
+
+def test_only_maps_of_p_and_q_are_kept_at_or_below_a_level(tree, source):
+    outputs = [statmap(stat, "") for stat in ("p", "pfwe", "qfdr", "probability")]
+    paths = write(step_for(tree, source), *outputs, value=0.05)
+    assert [nib.load(path).get_fdata().max() <= 0.05 for path in paths] == [True] * 3 + [False]

@@ -260,7 +260,7 @@ def test_the_simulated_resting_study_has_its_networks(tmp_path):
     settings = {"subjects": 3, "sessions": 0, "volumes": 20, "conditions": (), "rest": True}
     truth = simulate_surface_study(tmp_path / "in", surface="cifti", **settings)
     atlas, out = truth.folder / "sourcedata/truth/networks.dlabel.nii", tmp_path / "out"
-    flags = ["--atlas", atlas, "--networks", "atlas", "ica", *QUICK]
+    flags = ["--atlas", atlas, "--networks", "atlas", "ica", "--nprocs=1", "--moran-shifts=99"]
     for level in ("participant", "group"):
         assert main([truth.folder, out, level, *flags]) == 0
     assert (table(out, "desc-moran_tests.tsv")["p"] <= 0.05).all()

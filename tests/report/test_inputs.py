@@ -15,7 +15,7 @@ from bids_spatial.report.blocks import Text
 from bids_spatial.report.subject import smoothers
 from bids_spatial.report.writing import write_subject_report
 from bids_spatial.simulate import simulate_maps, simulate_study
-from tests.support.pages import QUICK_GROUP, pictures_of, text_of, write_volume
+from tests.support.pages import pictures_of, text_of, write_volume
 
 
 def run(folder, level, *more):
@@ -26,7 +26,7 @@ def run(folder, level, *more):
 def test_effect_maps_of_one_session(tmp_path):
     settings = {"subjects": 4, "sessions": 0, "conditions": ["left"], "stats": ["effect"]}
     simulate_maps(tmp_path / "study", size="tiny", **settings)
-    text = text_of(run(tmp_path, "group", *QUICK_GROUP))
+    text = text_of(run(tmp_path, "group", "--st-permutations=99", "--moran-shifts=39"))
     assert "Prediction. This analysis was skipped:" in text
     assert "The participant level writes them" in text
     assert "BSPM" not in text.partition("yours to copy")[2]
@@ -48,7 +48,7 @@ def test_pet_and_resting_state(tmp_path):
     assert "PET has no null at zero" in text
     assert "resting volumes were cleaned" in text
     assert "Calibrated" not in text
-    report = run(tmp_path, "group", *QUICK_GROUP, "--analyses", "moran")
+    report = run(tmp_path, "group", "--moran-shifts=39", "--analyses", "moran")
     assert "Independent components" in text_of(report)
     assert "Over time" in pictures_of(report)
 

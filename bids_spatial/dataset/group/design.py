@@ -105,7 +105,7 @@ class GroupDesign:
             "groups": None if groups is None else Column(self.group_column, "label", groups),
             "blocks": None if blocks is None else Column("blocks", "label", blocks),
             "covariates": {name: self.column(name) for name in self.covariates},
-            "times": self.times,
+            "times": None if self.times is None else Column("times", "number", self.times),
             "formula": self.formula,
             "factors": self.factors if self.formula else None,
             "adjust": self.adjust,
@@ -231,16 +231,12 @@ def _times(
     column, listed = options.time_column, list(visits.values())
     if not column:
         return _dates_of_all(visits, records) if options.repeated_measure == "session" else {}
-    values = (
-        records.labels(column, listed) if column == "acq_time" else records.values(column, listed)
-    )
-    times = (
-        _years(visits, records) if column == "acq_time" else dict(zip(visits, values, strict=True))
-    )
-    if text := next((value for value in times.values() if isinstance(value, str)), None):
-        raise BadDataError(
-            f"--time-column {column} must hold numbers or be acq_time, not {text!r}."
-        )
+    if column == "acq_time":
+        records.labels(column, listed)  # refuses tables that lack it
+        times = _years(visits, records)
+    else:
+        values = records.column(column, listed, "number").values.tolist()
+        times = {key: None if np.isnan(x) else x for key, x in zip(visits, values, strict=True)}
     distinct = {(subject, time) for (subject, _), time in times.items() if time is not None}
     if len(distinct) == len(dict(distinct)):
         raise BadDataError(

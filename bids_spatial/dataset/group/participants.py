@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from bids_spatial.columns import Column, Kind, read_column
 from bids_spatial.dataset.io.tables import Table, read_json, read_table
@@ -95,10 +94,6 @@ class Records:
     def labels(self, name: str, visits: Sequence[Visit]) -> list[str | None]:
         """Give a column as text, with None where it is missing."""
         return list(self.column(name, visits, "label").values)
-
-    def values(self, name: str, visits: Sequence[Visit]) -> Sequence[float | str | None]:
-        """Give a column as numbers, or as text if it is categorical; None where it is missing."""
-        return [None if pd.isna(x) else x for x in self.column(name, visits).values.tolist()]
 
     def _holding(self, name: str) -> list[Table]:
         tables = self.tables

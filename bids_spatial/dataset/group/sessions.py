@@ -48,9 +48,9 @@ def order_sessions(
         return tuple(label for label in given if label in labels), "--session-order"
     if order := _by_time(labels, visits, records):
         if _by_name(labels) not in (None, order):
-            raise BadDataError(
+            warn(
                 f"acq_time puts the sessions in the order {', '.join(order)}, against their "
-                "names. The order gives each change its sign, so state it with --session-order."
+                "names. If the times are wrong, give --session-order."
             )
         return order, "acq_time in sessions.tsv"
     if order := _by_name(labels):

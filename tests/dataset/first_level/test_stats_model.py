@@ -183,3 +183,7 @@ def test_the_models_mask_is_used(study, refused, entities, name, outside):
     path = study.path(f"sub-01_{SPACE}_{name}.nii.gz", datatype="anat")
     write_image(path, np.where(inside, 1, outside))
     np.testing.assert_array_equal(study.fit(*flags, contrast="d") != 0, inside)
+
+
+def test_a_flag_that_the_model_overrides_is_refused_even_at_its_default(study, refused):
+    assert "leave out --hrf" in refused(study, 2, *write_model(study), "--hrf", "glover")

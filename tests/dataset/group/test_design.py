@@ -85,7 +85,7 @@ def test_a_formula_stays_text_in_tables(maps):
         ({"labels": "123456", "x": AGES}, "--covariates x", "is 1, but the files say sub-01"),
         ({"x": [1] * 6}, "--block-column x", "all subjects in one block"),
         ({"x": AGES}, "--time-column x", "does not differ between the visits"),
-        ({"x": "abcdef"}, "--time-column x", "must hold numbers"),
+        ({"x": "abcdef"}, "--time-column x", "line 2: 'a' in column x is not a finite number"),
         ({"x": [1] * 6}, "--covariates x", "'x' has the same value"),
         ({"x": AGES, "y": [2 * a + 1 for a in AGES]}, "--covariates x y", "y follows from x"),
         ({"g": "aaabbb", "x": "111222"}, "--group-column g --covariates x", "x follows from g"),

@@ -42,6 +42,27 @@ def saved(maps, test, stat):
     return nib.load(path).get_fdata()[BRAIN]
 
 
+@pytest.mark.parametrize("word", ["site", "C(ward)"])
+def test_coded_sites_make_no_group_effect(maps, capsys, word):
+    name = word.strip("C()")
+    maps.participants(LABELS, group=GROUP, **{name: SITE})
+    assert main(maps.command(*QUICK, "--group-column=group", "--covariates", word)) == 0
+    assert f"{name} is categorical, with the levels 1, 2, 3" in capsys.readouterr().err
+    assert abs(saved(maps, "group", "effect").mean()) < 0.05
+    values = 2 * (SITE == 2)[:, None, None] + NOISE[:, :1, BRAIN]
+    fit = bs.fit_st(values, REGIONS, GROUP, pd.DataFrame({word: SITE}))
+    effect = fit.test("group", n_permutations=19).voxels["effect"]
+    np.testing.assert_allclose(effect, saved(maps, "group", "effect"), atol=1e-5)
+
+
+def test_doses_and_a_true_999_stay_numbers(maps, capsys):
+    maps.participants(LABELS, dose=SITE, score=[999, *(IQ[1:] * 7)])
+    assert main(maps.command("--covariates", "dose", "score", "--dry-run")) == 0
+    said = capsys.readouterr()
+    assert "dose is a number, from 1 to 3" in said.out and "score is a number" in said.out
+    assert not said.err
+
+
 @pytest.mark.parametrize(("columns", "message"), SLIPS.values(), ids=SLIPS)
 def test_a_slip_in_a_covariate_is_refused_by_every_route(maps, capsys, columns, message):
     maps.participants(LABELS, **columns)
@@ -65,12 +86,14 @@ def test_a_missing_code_is_no_group_or_family(maps, capsys, role):
         bs.fit_st(NOISE[:, :, BRAIN], REGIONS, **{f"{role}s": codes})
 
 
-def test_dates_that_contradict_the_sessions_names_are_refused(tmp_path, capsys):
-    maps = Maps(tmp_path)
-    maps.sessions("01", "session_id\tacq_time\nses-1\t2021-01-01\nses-2\t2020-01-01\n")
-    assert main(maps.command("--dry-run")) == 65
-    assert "state it with --session-order" in capsys.readouterr().err
-    assert main(maps.command("--dry-run", "--session-order", "2", "1")) == 0
+def test_a_missing_code_is_no_time(tmp_path, capsys):
+    maps, months = Maps(tmp_path), [[0, 6], [0, 7], [0, -9999], [0, 5], [0, 6], [0, 8]]
+    for label, (first, second) in zip(LABELS, months, strict=False):
+        maps.sessions(label, f"session_id\tmonths\nses-1\t{first}\nses-2\t{second}\n")
+    assert main(maps.command("--time-column=months")) == 65
+    assert "sub-03_sessions.tsv, line 3: -9999" in capsys.readouterr().err
+    with pytest.raises(BadDataError, match="code for a missing value"):
+        bs.fit_st(NOISE[:6, :, BRAIN], REGIONS, times=months)
 
 
 def test_a_table_of_maps_may_be_a_workbook(maps, tmp_path):

@@ -1,13 +1,17 @@
+import errno
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bids_spatial.cli import main
 from bids_spatial.cli.parser import parse
+from bids_spatial.derivatives.atomic import scratch_folder
 from bids_spatial.errors import UsageError
 from bids_spatial.workflows.runtime.parallel import Workers
 
@@ -84,3 +88,25 @@ def test_each_kind_of_cpu_has_its_own_kernels(tmp_path, is_named):
     )
     assert own.parent != other.parent
     assert own.parents[1] == tmp_path / ("shared" if is_named else "__pycache__")
+
+
+def test_a_full_temporary_folder_is_named(study, capsys, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "save", refuse)
+    assert study.run() == 73
+    said = capsys.readouterr().err
+    assert "set TMPDIR" in said and "output folder" not in said
+
+
+def test_what_a_killed_job_left_is_removed_and_a_running_ones_is_kept(study, tmp_path, monkeypatch):
+    (folder := tmp_path / "scratch").mkdir()
+    job = "import os; from bids_spatial.derivatives.atomic import scratch_folder as make"
+    killed = [sys.executable, "-c", f"{job}; own = make(); os._exit(9)"]
+    subprocess.run(killed, env=os.environ | {"TMPDIR": str(folder)}, check=False)
+    (left,) = folder.iterdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    with scratch_folder() as running:
+        assert study.run() == 0
+        assert list(folder.iterdir()) == [Path(running)] != [left]

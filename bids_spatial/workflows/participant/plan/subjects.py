@@ -125,7 +125,7 @@ class ParticipantPlan:
 
 def make_plan(options: Options) -> ParticipantPlan:
     """Find the input and check it. Only what prevents further checks is raised."""
-    model = _read_model(options.first_level)
+    model = _read_model(options)
     inventory = discover(
         options.bids_dir,
         options.selection,
@@ -168,14 +168,12 @@ def make_plan(options: Options) -> ParticipantPlan:
     return plan
 
 
-def _read_model(options: FirstLevelOptions) -> StatsModel | None:
-    if options.model is None:
+def _read_model(options: Options) -> StatsModel | None:
+    if options.first_level.model is None:
         return None
-    usual = FirstLevelOptions()
-    clashes = [flag_name(n) for n in _SET_BY_MODEL if getattr(options, n) != getattr(usual, n)]
-    if clashes:
+    if clashes := [flag_name(name) for name in _SET_BY_MODEL if name in options.given]:
         raise UsageError(f"--model sets the design, so leave out {', '.join(clashes)}.")
-    return read_stats_model(options.model)
+    return read_stats_model(options.first_level.model)
 
 
 def _requested_maps(inventory: Inventory, options: Options) -> list[SourceFile]:
