@@ -8,7 +8,7 @@ def holm(p: np.ndarray) -> np.ndarray:
     adjusted, count = np.full(p.shape, np.nan), np.count_nonzero(~np.isnan(p))
     rising = np.argsort(p)[:count]
     adjusted[rising] = np.maximum.accumulate(np.minimum(p[rising] * np.arange(count, 0, -1), 1))
-    return adjusted
+    return adjusted.round(12)  # so that 50 times 0.001 is not above 0.05
 
 
 def adjust_family(p: np.ndarray, follows: np.ndarray) -> np.ndarray:

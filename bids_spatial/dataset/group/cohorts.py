@@ -1,7 +1,7 @@
 """Lay out one set of maps as subjects by cells, and check all that can be without reading them."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -22,7 +22,7 @@ from bids_spatial.dataset.group.factors import ENTITIES
 from bids_spatial.dataset.group.model_nodes import scan_of
 from bids_spatial.dataset.group.participants import Records, Visit
 from bids_spatial.dataset.group.sessions import order_sessions
-from bids_spatial.dataset.group.sorting import POOLED, MapSet, variant
+from bids_spatial.dataset.group.sorting import POOLED, MapSet, as_found, variant
 from bids_spatial.dataset.io.files import group_by, group_files
 from bids_spatial.design.coding import levels_of
 from bids_spatial.entities import Entities, natural_key, some, without
@@ -71,18 +71,27 @@ class _Cells:
 
 
 def plan_cohort(
-    given: MapSet, records: Records, options: Options, *, keep_session: bool
+    given: MapSet,
+    records_of: Callable[[Sequence[GroupMap]], Records],
+    options: Options,
+    *,
+    keep_session: bool,
 ) -> tuple[Cohort | None, list[UserError]]:
     """Check all that names, sidecars, tables and headers can show of one set of maps."""
     effects = [file for file in given.files if not is_statistic(file)] or list(given.files)
     files, problems = in_one_space(effects)
+    records = records_of(given.files)
     cells, order = _cells(given, records, options, problems)
     maps = {cells.key(runs[0]): runs for runs in group_files(files, cells.key)}
     first = {cells.key(file)[1]: file for file in sorted(files, key=cells.rank)}
     visits = {key: visit_of(runs[0]) for key, runs in maps.items()}
     column = {test.group_column for test in given.tests} - {None}
     asked = replace(options.group, group_column=column.pop()) if len(column) == 1 else options.group
-    design, faults = build_design(visits, list(first), records, asked, given.factors)
+    by_cell = {
+        cells.key(own[0])[1]: records_of(own)
+        for own in group_files(files, lambda f: cells.key(f)[1])
+    }
+    design, faults = build_design(visits, list(first), records, asked, given.factors, by_cell)
     problems += faults
     if design:
         reason = "there is only a z map, in other units than the others' effects"
@@ -170,7 +179,7 @@ def _factors(first: Mapping[str, GroupMap], cells: _Cells, given: MapSet) -> pd.
 def _disagreements(maps: Collection[Sequence[GroupMap]], options: Options) -> list[UserError]:
     """Compare the files as they are, each term of a sum under its own contrast."""
     scans = [
-        [replace(f, entities={**f.entities, "contrast": f.term[0]}) if f.term else f for f in own]
+        [as_found(file) for file in own]
         for runs in maps
         for own in group_files(runs, lambda file: file.term)
     ]

@@ -1,14 +1,14 @@
 """Who enters a group analysis, with which group and covariates, and whether that can be fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bids_spatial.columns import Column
+from bids_spatial.columns import Column, Kind
 from bids_spatial.dataset.group.factors import Factors
 from bids_spatial.dataset.group.model_nodes import ModelTest, Scan
 from bids_spatial.dataset.group.participants import Records, Visit
@@ -156,12 +156,14 @@ def build_design(
     records: Records,
     options: GroupOptions,
     factors: Factors,
+    by_cell: Mapping[str, Records],
 ) -> tuple[GroupDesign | None, list[UserError]]:
     """Join maps to their rows, and leave out those with a missing value.
 
-    ``visits`` leads from each subject and cell to the visit of that map.
+    ``visits`` leads from each subject and cell to the visit of that map. ``by_cell`` has the
+    records of each cell, since a table of maps may give each task or contrast its own values.
     """
-    read, problems = _read_columns(visits, records, options.group_column, factors.columns)
+    read, problems = _read_columns(visits, by_cell, options.group_column, factors.columns)
     if problems:
         return None, problems
     columns = {
@@ -172,7 +174,7 @@ def build_design(
     for key, visit in visits.items():
         lacking = [name for name, values in columns.items() if values[key] is None]
         if lacking:
-            listed = records.cell(lacking[0], visit)
+            listed = by_cell[key[1]].cell(lacking[0], visit)
             excluded[key] = f"{', '.join(lacking)} is n/a" if listed else _no_row(visit, records)
     kept = {key for key in visits if key not in excluded}
     if not kept:
@@ -277,16 +279,22 @@ def _years(visits: Mapping[Visit, Visit], records: Records) -> dict[Visit, Any]:
 
 
 def _read_columns(
-    visits: Mapping[Visit, Visit], records: Records, group: str | None, covariates: Sequence[str]
+    visits: Mapping[Visit, Visit],
+    by_cell: Mapping[str, Records],
+    group: str | None,
+    covariates: Sequence[str],
 ) -> tuple[list[Column], list[UserError]]:
-    columns, problems = [], []
+    columns, problems, listed = [], [], list(visits.values())
     for name in filter(None, (group, *covariates)):
+        kind: Kind | None = "label" if name == group else None
         try:
-            columns.append(
-                records.column(name, [*visits.values()], "label" if name == group else None)
-            )
+            own = {cell: each.column(name, listed, kind) for cell, each in by_cell.items()}
         except UserError as problem:
             problems.append(problem)
+        else:
+            values = [own[cell].values[row] for row, (_, cell) in enumerate(visits)]
+            first = next(iter(own.values()))
+            columns.append(replace(first, values=np.array(values, first.values.dtype)))
     return columns, problems
 
 

@@ -106,6 +106,13 @@ def _summed(
         warn(f"The contrast {label} leaves out scans of {some(lacking)}, which lack an effect map.")
 
 
+def as_found(file: GroupMap) -> GroupMap:
+    """Give a term of a sum its own contrast again."""
+    return (
+        replace(file, entities={**file.entities, "contrast": file.term[0]}) if file.term else file
+    )
+
+
 def variant(file: GroupMap) -> str:
     """Name the acquisition."""
     return format_entities(without(file.entities, *POOLED, *OF_SPACE, "contrast", "dir", "task"))

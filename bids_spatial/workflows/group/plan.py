@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,11 @@ from bids_spatial.dataset.group.cohorts import Cohort, plan_cohort
 from bids_spatial.dataset.group.factors import read_factors
 from bids_spatial.dataset.group.model_nodes import mentioned_columns
 from bids_spatial.dataset.group.participants import Records, read_participants
-from bids_spatial.dataset.group.sorting import sets_of_model, sort_maps
+from bids_spatial.dataset.group.sorting import as_found, sets_of_model, sort_maps
 from bids_spatial.dataset.io.files import group_files
 from bids_spatial.dataset.io.images import read_header, read_mask
 from bids_spatial.dataset.layout.index import subject_labels
-from bids_spatial.dataset.layout.maps_table import read_maps_table
+from bids_spatial.dataset.layout.maps_table import MapsTable, read_maps_table
 from bids_spatial.dataset.layout.roots import table_roots
 from bids_spatial.dataset.layout.spaces import template_name
 from bids_spatial.entities import format_entities, natural_key, some, without
@@ -95,23 +96,23 @@ def plan_studies(files: Sequence[GroupMap], context: Context) -> list[StudyPlan]
             # Columns of a faulty table would only add misleading messages.
             plain = replace(options.group, **_NO_COLUMNS)
             options, factors = replace(options, group=plain), read_factors(plain)
-        if model:
-            known = records.with_maps(listed, [f.entities for f in files]) if listed else records
-            sets = sets_of_model(model, files, known)
-        else:
-            sets = sort_maps(files, factors)
+        records_of = partial(_records_of, records, listed)
+        sets = (
+            sets_of_model(model, files, records_of(files)) if model else sort_maps(files, factors)
+        )
     common += listed.notes if listed else []
     several = len({file.entities.get("ses") for file in files}) > 1
     plans: list[StudyPlan] = []
     for maps in sets:
-        own = (
-            records.with_maps(listed, [file.entities for file in maps.files]) if listed else records
-        )
         with collect_warnings() as notes:
-            cohort, faults = plan_cohort(maps, own, options, keep_session=several)
+            cohort, faults = plan_cohort(maps, records_of, options, keep_session=several)
             try:
                 atlas = _check_images(template_name(maps.files[0].entities), options)
-                plan = _plan(_like(cohort, plans), atlas, own, context) if cohort else None
+                plan = (
+                    _plan(_like(cohort, plans), atlas, records_of(maps.files), context)
+                    if cohort
+                    else None
+                )
             except UserError as fault:
                 plan, faults = None, [*faults, fault]
         problems += faults
@@ -122,6 +123,11 @@ def plan_studies(files: Sequence[GroupMap], context: Context) -> list[StudyPlan]
     for plan in plans:
         context.workers.require_memory(plan.megabytes, f"The group analysis of {plan.title}")
     return plans
+
+
+def _records_of(records: Records, listed: MapsTable | None, files: Sequence[GroupMap]) -> Records:
+    """Add the rows of a table of maps that describe these."""
+    return records.with_maps(listed, [as_found(f).entities for f in files]) if listed else records
 
 
 def _higher_model(options: Options) -> HigherModel | None:

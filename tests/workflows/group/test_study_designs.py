@@ -1,6 +1,7 @@
 """Formulas, Stats Models, the choice of tests and regions of interest, through the command."""
 
 import json
+from itertools import product
 
 import nibabel as nib
 import numpy as np
@@ -86,6 +87,20 @@ def test_a_table_of_factors_and_tasks_as_a_factor(tmp_path):
             path.unlink()
     assert run(maps, "--formula", "session * task", "--tests", "task", flips=19) == 0
     np.testing.assert_allclose(image(maps, "test-task_stat-effect"), b - a, atol=1e-5)
+
+
+def test_a_table_of_maps_may_hold_the_factors(tmp_path):
+    maps = dataset(tmp_path)
+    rows = ["effect\tparticipant_id\tcontrast\tdrug"]
+    for subject, name in product(LABELS, "ab"):
+        drug = "on" if (int(subject) < 5) == (name == "a") else "off"
+        rows.append(f"{maps.path(subject, '1', name)}\t{subject}\t{name}\t{drug}")
+    (tmp_path / "maps.tsv").write_text("\n".join(rows))
+    flags = "--maps-table", tmp_path / "maps.tsv", "--formula", "drug + contrast", "--tests", "drug"
+    assert run(maps, *flags, flips=19) == 0
+    difference = (stacked(maps, "a") - stacked(maps, "b"))[:, 0]
+    expected = (difference[:5].mean(axis=0) - difference[5:].mean(axis=0)) / 2
+    np.testing.assert_allclose(image(maps, "test-drug_stat-effect"), expected, atol=1e-5)
 
 
 def test_tests_are_corrected_across_contrasts_also_when_steps_are_skipped(tmp_path, capsys):
@@ -220,6 +235,19 @@ def test_a_models_edges_filters_and_f_tests(tmp_path):
         np.testing.assert_allclose(image(maps, f"test-{name}_stat-effect"), expected, atol=1e-5)
     spread = np.ptp([a.mean(axis=0), b.mean(axis=0), 0 * a[0]], axis=0)
     np.testing.assert_allclose(image(maps, "test-any_stat-effect"), spread, atol=1e-5)
+
+
+def test_a_draft_of_the_standard_is_read(tmp_path):
+    maps = dataset(tmp_path, "a")
+    later = {"Name": "later", "ConditionList": ["a.2", "a.1"], "weights": [1, -1], "type": "T"}
+    steps = [
+        {"Level": "subject", "Model": {"X": ["a.1", "a.2"]}, "Contrasts": [later]},
+        {"Level": "dataset", "AutoContrasts": ["later"]},
+    ]
+    (tmp_path / "model.json").write_text(json.dumps({"Steps": steps}))
+    assert run(maps, "--model", tmp_path / "model.json", flips=19) == 0
+    expected = np.diff(stacked(maps, "a").mean(axis=0), axis=0)[0]
+    np.testing.assert_allclose(image(maps, "test-mean_stat-effect"), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
