@@ -76,12 +76,10 @@ def map_on_cluster(
 
 def _result(future: Any, client: Any, address: str) -> Any:
     """Wait for a result, and say so if no worker is left to make it. One may yet be queued."""
-    from distributed import wait
-
     had_workers = True
     while not future.done():
         with suppress(TimeoutError):
-            wait(future, timeout=_PATIENCE_SECONDS)
+            return future.result(_PATIENCE_SECONDS)
         has_workers = future.done() or bool(client.nthreads())
         if had_workers and not has_workers:
             logger.info(  # a warning would be held until the end

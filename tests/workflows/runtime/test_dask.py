@@ -77,7 +77,7 @@ def test_the_run_says_so_when_the_last_worker_dies(cluster, caplog, monkeypatch)
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(list, dask.map_on_cluster(address, abs, [-1]))
         for _ in range(600):
-            if "has no worker" in caplog.text:
+            if "has no worker" in caplog.text or waiting.done():
                 break
             time.sleep(0.1)
         local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
