@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.fitted_runs import check_run
 from bids_spatial.api.images import Image, open_images
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.runs import PooledRuns, TestedMap, screen_series
@@ -43,9 +44,11 @@ def refit(
     runs = zip(given or _stored(model), tables, contrasts, kept, strict=True)
     with scratch_folder() as folder:
         pooled = PooledRuns(masker.domain, folder, seed, keep_runs=len(tables) > 1)
-        for image, table, matrix, rows in runs:
+        for number, (image, table, matrix, rows) in enumerate(runs):
             whole = _design(table, rows)
             series = _series(image, whole.keep, masker, is_whole=bool(given))
+            if given:
+                check_run(model, number, image.name, series, masker)
             name, step = Path(image.name), t_r or _repetition_time(model, table)
             series, design = screen_series(name, series, whole, masker.domain, percent=percent)
             if matrix[:, ~(used := np.isin(whole.names, design.names))].any():

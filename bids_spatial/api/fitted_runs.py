@@ -13,7 +13,7 @@ _MIN_AGREEMENT = 0.5  # estimates from one series agree closely, whatever the no
 
 def check_run(model: Any, number: int, name: str, series: np.ndarray, masker: Masker) -> None:
     """Refuse a (volumes, elements) series that does not give the model's estimates of that run."""
-    fitted = np.asarray(model.masker_.mask_img_.dataobj).reshape(masker.grid.shape) != 0
+    fitted = masker.read_mask(model.masker_.mask_img_)
     columns = (np.cumsum(fitted) - 1).reshape(fitted.shape)[masker.domain.mask]
     used = np.flatnonzero(fitted[masker.domain.mask])
     used = used[:: 1 + len(used) // _VOXELS]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_spatial.dataset.first_level.smoothness import check_residuals
 from bids_spatial.derivatives.atomic import as_output_error
 from bids_spatial.derivatives.atomic import scratch_folder as scratch_folder
 from bids_spatial.entities import some
@@ -110,6 +111,7 @@ class PooledRuns:
                 f"{name} has no voxel in its mask that varies in every run. "
                 "Check that the mask belongs to it."
             )
+        check_residuals(name, fit.residuals, self.loaded)
         start = 0
         for label, weights in contrasts.items():
             rows = slice(start, start := start + len(np.atleast_2d(weights)))

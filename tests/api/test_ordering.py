@@ -1,14 +1,16 @@
-"""Subjects and runs that are given out of order."""
+"""Subjects and runs that are not as they are given: out of order, repeated or smoothed."""
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.glm.first_level import FirstLevelModel
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import bids_spatial as bs
 from bids_spatial.errors import BadDataError
-from tests.support.tiny_study import write_image
+from tests.support.tiny_study import AFFINE, EVENTS, VOLUMES, Study, write_image
 
 VALUES = (
     np.random.default_rng(0).normal(size=(12, 5, 5, 4)) + (np.arange(12) >= 6)[:, None, None, None]
@@ -62,3 +64,35 @@ def test_a_map_twice_and_mixed_sessions_are_refused(tmp_path):
     pairs = list(zip(pre, post, strict=True))
     with pytest.raises(BadDataError, match=r"maps\[11\] lists its sessions in another order"):
         bs.fit_bspm([*pairs[:-1], pairs[-1][::-1]])
+
+
+def run_of(seed, fwhm=0):
+    noise = np.random.default_rng(seed).normal(size=(9, 9, 9, VOLUMES))
+    return 1000 + 10 * ndimage.gaussian_filter(noise, [fwhm / 7.06] * 3 + [0])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("fwhm", [None, 8])
+def test_runs_must_be_those_of_the_fit_in_its_order(tmp_path, fwhm):
+    runs = write(tmp_path, "run-{}.nii", [run_of(seed) for seed in range(3)])
+    mask = nib.Nifti1Image(np.ones((9, 9, 9), np.uint8), AFFINE)
+    model = FirstLevelModel(t_r=2, mask_img=mask, smoothing_fwhm=fwhm)
+    model.fit(runs[:2], [EVENTS, EVENTS.assign(trial_type=["b", "a"] * 4)])
+    assert bs.detect_activation(model, "a - b", runs[:2]).null == "measured"
+    for given, words in ((runs[1::-1], "run 1, counted"), (runs[:1] * 2, "run 0, counted")):
+        with pytest.raises(BadDataError, match=words):
+            bs.detect_activation(model, "a - b", given)
+    if not fwhm:
+        with pytest.raises(BadDataError, match="not the run that the model was fitted to"):
+            bs.detect_activation(model.fit(runs[0], EVENTS), "a - b", runs[2])
+
+
+@pytest.mark.parametrize(("fwhm", "is_smooth"), [(3, False), (8, True)])
+def test_smoothed_runs_are_measured(tmp_path, recwarn, fwhm, is_smooth):
+    study, mask = Study(tmp_path, "sub-01_task-x"), np.pad(np.ones((7, 7, 7)), 1)
+    run, mask = write_image(study.bold(), run_of(0, fwhm)), write_image(study.mask(), mask)
+    study.fit()
+    bs.detect_activation(FirstLevelModel(t_r=2, mask_img=mask).fit(run, EVENTS), "a", run)
+    for said in (study.record().warnings, [str(each.message) for each in recwarn]):
+        widths = [float(text.split("FWHM of ")[1].split()[0]) for text in said if "FWHM" in text]
+        assert widths == [pytest.approx(fwhm, abs=1)] * is_smooth
