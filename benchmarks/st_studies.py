@@ -70,6 +70,7 @@ def noise(name):
     if name == "simulated":
         white = np.random.default_rng(0).normal(size=(500, 2, 8, 8, 6))
         values = ndimage.gaussian_filter(white, 1, axes=(2, 3, 4), mode="wrap").reshape(500, 2, -1)
+        values /= values.std()
         return Maps(values - values.mean(axis=0), Volume.from_mask(np.ones((8, 8, 6))))
     parts = [load(part) for part in (("fingerseq", "nback") if name == "retest" else (name,))]
     domain, places = parts[0].domain, parts[0].domain.coordinates
