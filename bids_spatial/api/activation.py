@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bids_spatial.dataset.first_level.smoothness import check_z
 from bids_spatial.derivatives.outputs.smoothing import CLASS_NAMES
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.inference.empirical_null import approximate_null, detect_without_residuals
+from bids_spatial.models.glm.latency import SHIFTS
 from bids_spatial.models.glm.summaries import run_agreement
 from bids_spatial.models.laterality import LIMIT_MAPS, Laterality, laterality
 
@@ -41,6 +43,8 @@ class ActivationMap(ImageResult):
     statistic : z without the noise that voxels share, and with the support of the surroundings
     q, p_fwe : the lowest false discovery rate at which a voxel is found, and its family-wise p
     probability : Pr(non-null | data)
+    delay : the seconds by which the fitted response is later than the design, averaged over runs;
+        None if the timing was not fitted
     fdr : the false discovery rate of the classes and the clusters
     null : ``measured`` from residuals, or ``approximate``, from the map alone
     clusters : a row for each cluster, the largest first. It has the ``class``, the size, the peak
@@ -60,6 +64,7 @@ class ActivationMap(ImageResult):
 
     z = Held[np.ndarray]()
     f = Held[np.ndarray | None]()
+    delay = Held[np.ndarray | None]()
     null = Held[str]()
     statistic = Held[np.ndarray]("tests.statistic")
     q = Held[np.ndarray]("tests.q")
@@ -130,7 +135,7 @@ class ActivationMap(ImageResult):
 
     def _maps(self) -> Mapping[str, Any]:
         classes = self.classes()
-        names = "z", "q", "p_fwe", "probability", "statistic", "f"
+        names = "z", "q", "p_fwe", "probability", "statistic", "f", "delay"
         own = {name: getattr(self, name) for name in names}
         return {"classes": classes, "thresholded": self.z * (classes > 0), **own}
 
@@ -162,11 +167,14 @@ def detect_activation(
     segmentation: Any = None,
     space: str | None = None,
     variance: "Images | None" = None,
+    response_delay: float | str = "auto",
+    conditions: Sequence[str] | None = None,
 ) -> ActivationMap:
     """Find one subject's active voxels, pooling weak activation and keeping strong edges sharp.
 
     Given a model and its runs, this fits the model's design matrices again, within its mask, as
-    the command would: unsmoothed, with AR(p) noise, and against a null from the residuals.
+    the command would: unsmoothed, with fitted timing and AR(p) noise, and against a null from the
+    residuals.
 
     Parameters
     ----------
@@ -189,6 +197,10 @@ def detect_activation(
         of view shows it
     variance : the variance of the effect behind a z map, with which laterality allows for one side
         being noisier
+    response_delay : ``auto`` fits each run's shift, and the delay of regions that respond late.
+        A number moves the conditions so many seconds later, and 0 takes the design as it is.
+    conditions : the columns that model events, if the model was given design matrices and not
+        events. Without them, the timing of such a model is not fitted.
 
     Returns
     -------
@@ -208,14 +220,23 @@ def detect_activation(
     """
     if not 0 < fdr < 1:
         raise BadDataError(f"fdr must lie between 0 and 1, not {fdr}.")
+    is_time = isinstance(response_delay, Real) and abs(float(response_delay)) <= SHIFTS[-1]
+    if not (is_time or response_delay == "auto"):
+        raise BadDataError(
+            f"response_delay must be 'auto' or at most {SHIFTS[-1]:g} s, not {response_delay!r}."
+        )
+    is_refitted = hasattr(source, "results_") and (run_imgs is not None or has_series(source))
+    if not is_refitted and (conditions or response_delay not in ("auto", 0)):
+        raise BadDataError("response_delay and conditions need a fitted model and its run_imgs.")
     if holds_images(source):
         if contrast is not None or run_imgs is not None:
             raise BadDataError("contrast and run_imgs go with a FirstLevelModel, not with a map.")
         tested, masker = _of_map(source, variance, mask, mesh, seed)
     else:
         _check_model(source, contrast, variance)
-        if run_imgs is not None or has_series(source):
-            tested, masker = refit(source, contrast, run_imgs, mask, sample_masks, t_r, seed)
+        if is_refitted:
+            given = source, contrast, run_imgs, mask, sample_masks, t_r, seed
+            tested, masker = refit(*given, conditions, response_delay)
         elif len(contrast_rows(source, contrast)[0]) > 1:
             raise BadDataError("An F contrast needs the time series for its null. Give run_imgs.")
         else:

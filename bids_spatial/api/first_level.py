@@ -1,6 +1,6 @@
 """Fit the designs of a nilearn ``FirstLevelModel`` again, with our noise model and null maps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from bids_spatial.api.images import Image, open_images
 from bids_spatial.api.masker import Masker
 from bids_spatial.api.runs import PooledRuns, TestedMap, screen_series
 from bids_spatial.derivatives.atomic import scratch_folder
+from bids_spatial.entities import some
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.models.glm.design import RunDesign, independent_rows
 
@@ -30,10 +31,15 @@ def refit(
     sample_masks: Any,
     t_r: float | None,
     seed: int,
+    conditions: Sequence[str] | None,
+    response_delay: float | str,
 ) -> tuple[TestedMap, Masker]:
     """Give the runs' pooled map, on the elements that every run could fit."""
     tables, percent = model.design_matrices_, model.signal_scaling is not False
-    contrasts = contrast_rows(model, contrast)
+    contrasts, timed = (
+        contrast_rows(model, contrast),
+        _timed_columns(model, conditions, response_delay),
+    )
     kept = _for_each_run(sample_masks, len(tables), "sample_masks")
     given = [] if run_imgs is None else list(filter(None, open_images(run_imgs, "run")))
     if run_imgs is not None and len(given) != len(tables):
@@ -45,16 +51,42 @@ def refit(
     with scratch_folder() as folder:
         pooled = PooledRuns(masker.domain, folder, seed, keep_runs=len(tables) > 1)
         for number, (image, table, matrix, rows) in enumerate(runs):
-            whole = _design(table, rows)
+            name, step = Path(image.name), t_r or _repetition_time(model, table)
+            whole = _design(table, rows, timed, step)
+            if response_delay != "auto":
+                whole = replace(whole.shifted(float(response_delay)), responses={})
             series = _series(image, whole.keep, masker, is_whole=bool(given))
             if given:
                 check_run(model, number, image.name, series, masker)
-            name, step = Path(image.name), t_r or _repetition_time(model, table)
             series, design = screen_series(name, series, whole, masker.domain, percent=percent)
             if matrix[:, ~(used := np.isin(whole.names, design.names))].any():
                 raise BadDataError(f"{name} cannot estimate the contrast without its bad volumes.")
             pooled.add(name, series, design, {"contrast": matrix[:, used]}, step, percent=percent)
-        return pooled.test("contrast"), masker.subset(pooled.valid)
+            if pooled.timings[-1].in_doubt:
+                warn(
+                    f"The timing of {name} is in doubt: its responses fit as well or better at "
+                    "other times than the design's. Check the onsets."
+                )
+        delay = pooled.delays if timed and response_delay == "auto" else None
+        return pooled.test("contrast")._replace(delay=delay), masker.subset(pooled.valid)
+
+
+def _timed_columns(
+    model: Any, conditions: Sequence[str] | None, response_delay: float | str
+) -> set[str]:
+    """Name the columns that move with the events. nilearn knows them if it was given events."""
+    columns = {str(name) for table in model.design_matrices_ for name in table.columns}
+    conditions = [conditions] if isinstance(conditions, str) else conditions
+    if unknown := set(conditions or ()) - columns:
+        raise BadDataError(
+            f"The design has no columns {some(sorted(unknown))}, only {some(sorted(columns), 20)}."
+        )
+    names = model._reporting_data["trial_types"] if conditions is None else conditions
+    terms = "", "_derivative", "_dispersion"
+    timed = columns & {f"{name}{term}" for name in names for term in terms}
+    if response_delay not in ("auto", 0) and not timed:
+        raise BadDataError("response_delay needs the columns that it is to move. Give conditions.")
+    return timed
 
 
 def contrast_rows(model: Any, contrast: Any) -> list[np.ndarray]:
@@ -87,7 +119,7 @@ def _stored(model: Any) -> Iterator[Image]:
         yield from filter(None, open_images(model.masker_.inverse_transform(series), "run"))
 
 
-def _design(table: pd.DataFrame, sample_mask: Any) -> RunDesign:
+def _design(table: pd.DataFrame, sample_mask: Any, timed: set[str], step: float) -> RunDesign:
     """nilearn has taken the censored rows out, and the noise model needs their places."""
     rows = np.arange(len(table)) if sample_mask is None else np.asarray(sample_mask)
     rows = np.flatnonzero(rows) if rows.dtype == bool else rows
@@ -109,9 +141,9 @@ def _design(table: pd.DataFrame, sample_mask: Any) -> RunDesign:
     energy = {
         name: float(column.var() * len(column))
         for name, column in zip(names, values.T, strict=True)
-        if _is_response(column)
+        if (name in timed if timed else _is_response(column))
     }
-    return RunDesign(matrix, names, keep, energy)
+    return RunDesign(matrix, names, keep, energy).with_responses(timed & {*names}, step)
 
 
 def _is_response(column: np.ndarray) -> bool:

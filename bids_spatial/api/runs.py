@@ -40,6 +40,7 @@ class TestedMap(NamedTuple):
     variance : (elements,) of the effect
     runs : the map of each run
     f : (elements,) of an F contrast, whose z has no sign
+    delay : (elements,) the fitted timing, in seconds later than the designs
     """
 
     z: np.ndarray
@@ -48,6 +49,7 @@ class TestedMap(NamedTuple):
     variance: np.ndarray | None = None
     runs: tuple[np.ndarray, ...] = ()
     f: np.ndarray | None = None
+    delay: np.ndarray | None = None
 
     @property
     def null(self) -> str:
@@ -117,6 +119,11 @@ class PooledRuns:
             rows = slice(start, start := start + len(np.atleast_2d(weights)))
             self._add_contrast(label, fit, rows)
         return fit
+
+    @property
+    def delays(self) -> np.ndarray:
+        """(elements,) the fitted delay in seconds, averaged over runs."""
+        return np.mean([timing.delays[self.valid] for timing in self.timings], axis=0)
 
     def maps(self, label: str) -> ContrastMaps:
         """Give the estimates of a t or F contrast."""

@@ -102,7 +102,11 @@ class FirstLevelOptions(OptionGroup):
     )
     compcor_components: int = option(6, "CompCor components to use", minimum=1)
     fd_threshold: float | None = option(
-        None, "leave out volumes with a larger framewise displacement", metavar="MM", above=0
+        None,
+        "leave out volumes with a larger framewise displacement (default: 0.9 in task runs, unless "
+        "there is a --model; a large value keeps every volume)",
+        metavar="MM",
+        above=0,
     )
     dvars_threshold: float | None = option(
         None, "leave out volumes with a larger standardised DVARS", metavar="X", above=0
@@ -141,6 +145,11 @@ class FirstLevelOptions(OptionGroup):
     def fits_timing(self) -> bool:
         """Whether the timing is estimated. A Stats Model and an FIR are taken as written."""
         return self.response_delay == "auto" and not self.model and self.hrf != "fir"
+
+    @property
+    def scrubs_gross_motion(self) -> bool:
+        """Whether task runs lose their worst volumes, as they do unless a choice has been made."""
+        return not (self.fd_threshold or self.model or "scrubbing" in self.confounds)
 
     @property
     def stated_delay(self) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bids_spatial.entities import Entities, without
+from bids_spatial.entities import Entities, parse_name, without
 
 _P_COLUMN = re.compile(r"(\w+_)?[pq](_\w+)?")
 _ENTITY_NAMES = {
@@ -99,6 +99,12 @@ def formula(weights: Mapping[str, float]) -> str:
         for name, weight in sorted(weights.items(), key=lambda item: item[1] < 0)
     ]
     return " ".join(terms).removeprefix("+ ")
+
+
+def run_name(file_name: str) -> str:
+    """Name a run by what sets it apart within its scan, as in ``AP 2``."""
+    entities = parse_name(file_name)[0]
+    return " ".join(entities[key] for key in ("dir", "run") if key in entities) or "1"
 
 
 def name(entities: Entities, among: Sequence[Entities] = ()) -> str:

@@ -27,7 +27,7 @@ def test_the_cwas_peak_lies_in_auditory_cortex(shared, tmp_path):
     index = nib.affines.apply_affine(np.linalg.inv(spm.affine), peak).round().astype(int)
 
     assert spm.get_fdata()[tuple(index)] > 6
-    assert clusters.loc[0, ["x", "y", "z"]].tolist() == peak.tolist()
+    assert clusters.loc[clusters["peak"].idxmax(), ["x", "y", "z"]].tolist() == peak.tolist()
     assert set(clusters["name"][:2]) == {"Temporal_Sup_L", "Temporal_Sup_R"}
     text = text_of(tmp_path / "sub-01.html")
     assert all(f"peaks in the {side} superior temporal gyrus" in text for side in ("left", "right"))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -43,6 +43,7 @@ _STRATEGIES = {
 }
 # As nilearn's strategy: limits of displacement and DVARS, and the shortest stretch that is kept.
 _SCRUBBING_MM, _SCRUBBING_DVARS, _SCRUBBING_SEGMENT = 0.5, 1.5, 5
+GROSS_MOTION_MM = 0.9  # between volumes, the default of CONN's outlier detection
 HEAD_RADIUS_MM = 50  # turns rotations into displacements (Power et al., 2012)
 
 
@@ -72,6 +73,16 @@ class Confounds:
     def has_drift(self) -> bool:
         """Whether the columns include a cosine basis, so that drift is modelled already."""
         return any(map(is_cosine, self.columns))
+
+    def without_gross_motion(self) -> "Confounds":
+        """Scrub the volumes after a large movement, unless that would take most of the run."""
+        steps = self.traces.get("framewise_displacement", np.zeros(len(self.dummy)))
+        lost = self.scrubbed | (self.keep & (steps > GROSS_MOTION_MM))
+        return (
+            replace(self, scrubbed=lost)
+            if lost[~self.dummy].sum() <= (~self.dummy).sum() / 2
+            else self
+        )
 
 
 def is_cosine(name: str) -> bool:

@@ -122,7 +122,10 @@ class RunSummary:
 
 @dataclass(frozen=True)
 class ScanSummary:
-    """Of the step ``glm``. The ``mask`` came from a ``file``, or is the ``valid voxels``."""
+    """Of the step ``glm``. The ``mask`` came from a ``file``, or is the ``valid voxels``.
+
+    ``gross_motion_mm`` is the default limit of framewise displacement, if that applied.
+    """
 
     runs: list[RunSummary]
     conditions: tuple[str, ...]
@@ -130,6 +133,7 @@ class ScanSummary:
     mask: str
     median_tsnr: float | None
     fwhm_mm: list[float | None]
+    gross_motion_mm: float | None = None
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ RUN_AGREEMENT = Output(
         "correlation": "With the other runs over the whole mask, after a 6 mm Gaussian",
         "same_sign": "Share of the other runs' strongest 1% of voxels where it has their sign",
         "mean_active": "Its mean in the pooled map's active voxels, with the sign of their class",
+        "weighted_sign": "As same_sign, with each voxel weighted by its square in the other runs",
     },
 )
 

@@ -84,7 +84,8 @@ def _candidates(
     """Give the (volumes, places) series of each cell's mean and best element, and their places."""
     corners = np.floor((points - points.min(axis=0)) / _CELL_MM).astype(int).T
     cell = np.unique(np.ravel_multi_index(corners, corners.max(axis=1) + 1), return_inverse=True)[1]
-    rest, bases = rest.astype(np.float32), bases.astype(np.float32)
+    # In this order of memory, the products of each block need no copy of the bases.
+    rest, bases = rest.astype(np.float32), bases.mT.astype(np.float32, order="C").mT
     explained, sums = np.zeros(len(cell)), np.zeros((cell.max() + 1, len(series)), np.float32)
     for part in blocks(*series.shape):
         values = _standardised(series[:, part], rest)
@@ -111,7 +112,7 @@ def _standardised(series: np.ndarray, rest: np.ndarray) -> np.ndarray:
 
 def _products(bases: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Give the (shifts, columns, places) coordinates in (shifts, volumes, columns) bases."""
-    return np.tensordot(bases, values, (1, 0))
+    return np.tensordot(bases.mT, values, 1)
 
 
 def _best_fit(bases: np.ndarray, coordinates: np.ndarray) -> np.ndarray:

@@ -8,8 +8,16 @@ from bids_spatial.entities import Entities
 from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Section, Text
 from bids_spatial.report.page import Page
-from bids_spatial.report.results import Result
-from bids_spatial.report.subject import clusters, f_tests, first_level, maps, patient, smoothing
+from bids_spatial.report.results import Result, steps_of
+from bids_spatial.report.subject import (
+    clusters,
+    f_tests,
+    first_level,
+    maps,
+    patient,
+    smoothing,
+    verdict,
+)
 from bids_spatial.smoothers import SMOOTHERS
 
 _BYTES_PER_CONTRAST = 4_800_000
@@ -22,6 +30,7 @@ _STEP_TITLES = {
     "activation": "activation",
     "anatomy": "anatomy",
     "laterality": "laterality",
+    "verdict": "quality",
 }
 
 
@@ -39,6 +48,7 @@ def subject_page(tree: Tree, subject: str, records: Sequence[Record]) -> Page:
     sections += [Section(words.name(t.entities, among), f_tests.blocks(t, results)) for t in tests]
     if len(active := [each for each in found if each.activation]) > 1:
         sections.insert(0, Section("Overview", patient.overview(active)))
+    sections[:0] = _verdicts(results)
     if scans or found:
         sections.append(Section("Data and design", _data(scans, found, results), on_paper=False))
     titles = _STEP_TITLES | {name: smoother.title for name, smoother in SMOOTHERS.items()}
@@ -52,6 +62,15 @@ def subject_page(tree: Tree, subject: str, records: Sequence[Record]) -> Page:
         + common.warnings_of(results, titles, with_skips=True),
         _BYTES_PER_CONTRAST * max(len(contrasts), 1),
     )
+
+
+def _verdicts(results: Sequence[Result]) -> Iterator[Section]:
+    judged = [result for result in results if result.record.step == "verdict"]
+    among = [each.entities for each in judged]
+    for each in judged:
+        scan = words.name(each.entities, among)
+        title = f"Quality: {scan[0].lower()}{scan[1:]}" if judged[1:] else "Quality of the scan"
+        yield Section(title, verdict.blocks(each, steps_of(each.entities, results).get("glm")))
 
 
 def _failures(results: Sequence[Result]) -> list[tuple[str, str]]:

@@ -9,7 +9,6 @@ import pandas as pd
 from bids_spatial.derivatives import Found
 from bids_spatial.derivatives.formats import load_table
 from bids_spatial.derivatives.outputs import first_level as outputs
-from bids_spatial.entities import parse_name
 from bids_spatial.report import common, words
 from bids_spatial.report.blocks import Block, Facts, Figure, Finding, Panel, Rank, Section, Table
 from bids_spatial.report.figures import charts
@@ -108,14 +107,9 @@ def inputs(results: Sequence[Result]) -> Section:
     return Section(f"Input files ({len(outside):,})", [table], folded=True)
 
 
-def _run_name(name: str) -> str:
-    entities = parse_name(name)[0]
-    return " ".join(entities[key] for key in ("dir", "run") if key in entities) or "1"
-
-
 def _runs(summaries: Sequence[object]) -> pd.DataFrame:
     runs = pd.DataFrame(summaries)
-    return runs.assign(run=runs["name"].map(_run_name))
+    return runs.assign(run=runs["name"].map(words.run_name))
 
 
 def _scan_summary(summary: outputs.ScanSummary, runs: pd.DataFrame) -> str:
@@ -193,7 +187,7 @@ def _design(scan: Result, maps: Sequence[ReportedMap]) -> Iterator[Block]:
             each.entities["contrast"],
             words.formula(each.summary.weights),
             len(each.summary.runs_used),
-            words.listing(map(_run_name, each.summary.runs_left_out)) or "none",
+            words.listing(map(words.run_name, each.summary.runs_left_out)) or "none",
         )
         for each in maps
         if each.summary.weights
@@ -210,5 +204,5 @@ def _design_panels(designs: Sequence[Found]) -> Iterator[Panel]:
         values = table.to_numpy(float)
         span = np.ptp(values, axis=0)
         shares = np.divide(values - values.min(axis=0), span, np.ones_like(values), where=span > 0)
-        title = f"Run {_run_name(found.path.name)}"
+        title = f"Run {words.run_name(found.path.name)}"
         yield charts.matrix(title, shares, scale, list(table.columns), f"{len(table):,} volumes")

@@ -14,7 +14,7 @@ from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import BLUE, GREY, PALE, shorten
 from bids_spatial.report.figures.slices import only
 from bids_spatial.report.results import Result
-from bids_spatial.report.subject import clusters
+from bids_spatial.report.subject import clusters, verdict
 from bids_spatial.report.subject.classes import KEY
 from bids_spatial.report.subject.maps import ReportedMap
 
@@ -26,6 +26,8 @@ _MAX_OVERVIEW = 24
 
 def sections(each: ReportedMap) -> Iterator[Block]:
     """Give the parts that follow a map's activation."""
+    if result := each.steps.get("courses"):
+        yield verdict.courses(result)
     if each.activation and (lesion := _lesion(clusters.read(each.activation, each.steps))):
         yield Finding(lesion)
     if result := each.steps.get("laterality"):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bids_spatial.api.runs import PooledRuns, scratch_folder
-from bids_spatial.dataset.first_level.confounds import is_cosine
+from bids_spatial.dataset.first_level.confounds import GROSS_MOTION_MM, is_cosine
 from bids_spatial.dataset.first_level.contrasts import AnyContrast, Contrast
 from bids_spatial.dataset.first_level.runs import Run, scan_domain
 from bids_spatial.dataset.first_level.stats_model import StatsModel
@@ -140,8 +140,8 @@ def _fit_runs(step: Step, plan: BoldPlan, pooled: PooledRuns, context: Context) 
     step.write_map(outputs.TSNR, tsnr[valid], domain)
     step.write_map(outputs.BACKGROUND, mean[valid], domain)
     if options.fits_timing:
-        delays = np.mean([timing.delays[valid] for timing in pooled.timings], axis=0)
-        step.write_map(outputs.DELAY, delays, domain, metadata={"Units": "s"})
+        step.write_map(outputs.DELAY, pooled.delays, domain, metadata={"Units": "s"})
+    is_scrubbed = options.scrubs_gross_motion and any(each.max_fd_mm is not None for each in runs)
     summary = outputs.ScanSummary(
         runs=runs,
         conditions=plan.conditions,
@@ -149,6 +149,7 @@ def _fit_runs(step: Step, plan: BoldPlan, pooled: PooledRuns, context: Context) 
         mask="file" if any(run.mask for run in scan.runs) else "valid voxels",
         median_tsnr=float(np.median(tsnr[valid])),
         fwhm_mm=np.array([each.fwhm_mm for each in runs]).mean(axis=0).tolist(),
+        gross_motion_mm=GROSS_MOTION_MM if is_scrubbed else None,
     )
     step.summarise(summary)
     return sample

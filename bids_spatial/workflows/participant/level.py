@@ -12,8 +12,9 @@ from bids_spatial.derivatives.outputs.patient import FAILURE_STEP, FailureSummar
 from bids_spatial.entities import some
 from bids_spatial.errors import EmptySelectionError, OutputError, UserError, combine
 from bids_spatial.options import Options
-from bids_spatial.workflows.participant import activation, leftovers
+from bids_spatial.workflows.participant import activation, leftovers, verdict
 from bids_spatial.workflows.participant import rest as resting
+from bids_spatial.workflows.participant.courses import write_courses
 from bids_spatial.workflows.participant.glm import fit_scan
 from bids_spatial.workflows.participant.maps import import_maps, write_anatomy, write_regional_means
 from bids_spatial.workflows.participant.pet import reduce_pet
@@ -140,6 +141,9 @@ def _analyse(subject: SubjectPlan, model: StatsModel | None, context: Context) -
     maps = [*fitted, *imported, *pet]
     write_anatomy(maps, context)
     activation.run(fitted, imported, context)
+    for plan in subject.bold:
+        write_courses(plan, context)
+    verdict.run(subject.label, context)
     write_regional_means(maps, context)
     if maps:
         smoothing.run(maps, context)

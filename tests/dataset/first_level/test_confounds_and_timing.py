@@ -149,7 +149,7 @@ def test_a_run_that_scrubbing_empties_is_left_out(tmp_path, clean):
 
 def test_start_time_shifts_the_frames(study, clean):
     write_json(study.sidecar(), {"RepetitionTime": TR, "StartTime": 1.0})
-    shifted = study.fit()
+    shifted = study.fit("--response-delay", "0")
     write_table(study.events(), EVENTS.assign(onset=EVENTS.onset + 1))
     assert_array_equal(study.fit(), clean)
     assert shifted.mean() < 0.97 * clean.mean()

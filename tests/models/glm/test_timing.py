@@ -8,6 +8,7 @@ from bids_spatial.geometry.volume import Volume
 from bids_spatial.models.glm.fit import fit_run
 from bids_spatial.models.glm.timing import fit_timing
 from tests.models.glm.test_delays import design_of
+from tests.support.surfaces import both_hemispheres
 
 DOMAIN = Volume.from_mask(np.ones((24, 8, 6), bool), np.diag([3.0, 3, 3, 1]))
 X = DOMAIN.coordinates[:, 0]
@@ -114,3 +115,12 @@ def test_elements_without_data_have_no_say():
     series[3, 5], series[:, 300:700], series[0, 9] = np.nan, 7, np.inf
     assert timing_of(series, EVENTS).shift == 4
     assert not timing_of(0 * noise(8), EVENTS).responds
+
+
+def test_one_hemisphere_of_a_surface_keeps_its_delay_to_itself():
+    surface = both_hemispheres()
+    left, front = np.arange(surface.size) < surface.size / 2, surface.coordinates[:, 1] > 15
+    responses = response(EVENTS, 7, left & front) + response(EVENTS, 0, ~left & front)
+    series = noise(9)[:, np.arange(surface.size) % DOMAIN.size] + responses
+    delays = fit_timing(series, design_of(*EVENTS), surface).delays
+    assert (delays[left & front] == 7).all() and not delays[~left].any()

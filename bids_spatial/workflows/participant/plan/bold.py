@@ -185,6 +185,8 @@ def _read_run(
         with checks.attempt():
             chosen = replace(options, confounds=("none",)) if model else options
             confounds = select_confounds(inputs.confounds, header.path, header.volumes, chosen)
+            if options.scrubs_gross_motion and not is_rest:
+                confounds = confounds.without_gross_motion()
     if header and len(checks.problems) == before:
         tables = [table.path for table in (inputs.events, inputs.confounds) if table is not None]
         files = (header.path, *image.read_with, *companions.sidecars(image), *tables, mask)
