@@ -197,6 +197,23 @@ def test_every_group_analysis_runs_on_grayordinates(group):
     assert [names[key][0] for key in (1, 2)] == ["A", "B"]
 
 
+def test_a_formula_a_conjunction_and_a_region_on_grayordinates(group, tmp_path):
+    root, flags = group
+    inside = in_cifti(patch()) > 0
+    write_cifti(tmp_path / "patch.dscalar.nii", inside[None] * 1.0, surfaces.grayordinates())
+    asked = ["--formula", "session", "--conjunction", "both=mean,session", "--analyses", "st"]
+    asked += ["--roi", f"patch={tmp_path / 'patch.dscalar.nii'}"]
+    at = flags.index("--moran-shifts")
+    assert main([root, tmp_path / "out", "group", *flags[:at], *flags[at + 2 :], *asked]) == 0
+    assert_whole(tmp_path / "out")
+    maps = np.array([[read_map(root / f"s{s}v{v}.dscalar.nii") for v in (0, 1)] for s in range(8)])
+    values = table(tmp_path, "desc-roi_values.tsv")["value"]
+    np.testing.assert_allclose(values, maps[..., inside].mean(axis=2).ravel(), atol=1e-4)
+    assert table(tmp_path, "desc-roi_tests.tsv").set_index("test")["p_svc"]["session"] <= 0.05
+    p = read_map(one(tmp_path, "test-both_stat-ptfce_desc-st_statmap.dscalar.nii"))
+    assert dice(p <= 0.05, inside) > 0.5
+
+
 @pytest.mark.usefixtures("no_reports")
 def test_a_saved_model_needs_no_mesh_of_its_own(group, tmp_path):
     from bids_spatial import load_bspm

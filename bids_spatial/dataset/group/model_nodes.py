@@ -291,12 +291,13 @@ def _tests(node: Node, part: str, rows: pd.DataFrame, records: Records) -> Itera
         )
     for contrast, weights in found:
         name = "mean" if contrast.name == INTERCEPT else contrast.name
-        sums = str(contrast).partition(" = ")[2]
+        words = f"The contrast {str(contrast).partition(' = ')[2]}"
+        words = "The mean" if list(matrix) == [INTERCEPT] and weights.sum() == 1 else words
         yield ModelTest(
             inputs[0] if len(inputs) == 1 else as_label(node.name),
             as_label(f"{name} {part}"),
             node.name,
-            f"The contrast {sums} of the node {node.name}{f', for {part}' if part else ''}",
+            f"{words} in the node {node.name}{f', for {part}' if part else ''}",
             rows["subject"].tolist(),
             rows["weights"].tolist(),
             matrix.to_numpy(),

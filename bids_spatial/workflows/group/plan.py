@@ -133,7 +133,15 @@ def _records_of(records: Records, listed: MapsTable | None, files: Sequence[Grou
 def _higher_model(options: Options) -> HigherModel | None:
     """Give the ``--model``, if it has a Dataset node and no flag writes another design."""
     model = read_higher_model(options.first_level.model) if options.first_level.model else None
-    if not model or all(node.level != "dataset" for node in model.nodes):
+    if not model:
+        return None
+    feeding = {source for node in model.nodes for source, _ in node.sources}
+    for node in model.nodes:
+        if node.contrasts and node.level != "dataset" and node.name not in feeding:
+            warn(
+                f"The node {node.name!r} of {model.path.name} feeds no Dataset node, so is unused."
+            )
+    if all(node.level != "dataset" for node in model.nodes):
         return None
     if flags := [flag_name(name) for name in _OF_THE_DESIGN if name in command_of(options)]:
         warn(f"The design is that of {', '.join(flags)}, and not of {model.path.name}'s nodes.")

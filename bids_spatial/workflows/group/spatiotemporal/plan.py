@@ -16,6 +16,7 @@ from bids_spatial.design.hypotheses import (
     no_such_test,
 )
 from bids_spatial.design.observations import Observations
+from bids_spatial.entities import column_name
 from bids_spatial.errors import BadDataError, UsageError, collect_warnings
 from bids_spatial.models.spatiotemporal.contrasts import make_design
 from bids_spatial.models.spatiotemporal.rows import balance
@@ -95,7 +96,8 @@ def _offered(study: Outline, options: SpatiotemporalOptions) -> dict[str, Hypoth
     if study.design.tests:
         return study.design.hypotheses()
     timed = bool(study.settings.get("time_column"))
-    tests = list_tests(observations, time_unit(study), options.st_interactions, timed=timed)
+    by_group = [column_name(word) for word in options.st_interactions]
+    tests = list_tests(observations, time_unit(study), by_group, timed=timed)
     for text in options.st_test:
         test = _own_test(text, observations, {k: t for k, t in tests.items() if t.when != "asked"})
         tests = {k: t for k, t in tests.items() if k.casefold() != test.label.casefold()}
