@@ -166,4 +166,4 @@ def test_cifti_keeps_its_format(tmp_path, monkeypatch):
     write_json(tmp_path / "bold.json", {"RepetitionTime": 2})
     assemble(config, tmp_path / "input")
     assert first_level(tmp_path / "input", tmp_path / "out", *_flags(config), "--contrast=a") == 0
-    assert list(tmp_path.glob("out/**/*space-fsLR*stat-z_statmap.dscalar.nii"))
+    assert list(tmp_path.glob("out/**/*stat-z_statmap.dscalar.nii"))

@@ -121,7 +121,6 @@ def _complete(images: Sequence[_File], leading: Sequence[_File]) -> Iterator[_Fi
             raise BadDataError(
                 f"config.json: {image.path} is one hemisphere. Give both as one CIFTI file."
             )
-        usual |= {"space": "fsLR"} if surface_format(image.path.name) else {}
         yield replace(image, entities={"sub": "01", **usual, **stated})
 
 
