@@ -12,7 +12,6 @@ import numpy as np
 
 from bids_spatial.dataset.first_level.smoothness import check_residuals
 from bids_spatial.derivatives.atomic import as_output_error
-from bids_spatial.derivatives.atomic import scratch_folder as scratch_folder
 from bids_spatial.entities import some
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.domain import Domain

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_spatial.api.runs import PooledRuns, scratch_folder
+from bids_spatial.api.runs import PooledRuns
 from bids_spatial.dataset.first_level.confounds import GROSS_MOTION_MM, is_cosine
 from bids_spatial.dataset.first_level.contrasts import AnyContrast, Contrast
 from bids_spatial.dataset.first_level.runs import Run, scan_domain
 from bids_spatial.dataset.first_level.stats_model import StatsModel
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.derivatives import Step
+from bids_spatial.derivatives.atomic import scratch_folder
 from bids_spatial.derivatives.outputs import first_level as outputs
 from bids_spatial.derivatives.outputs.f_tests import F
 from bids_spatial.entities import without
