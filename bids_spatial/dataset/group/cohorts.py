@@ -184,6 +184,8 @@ def _disagreements(maps: Collection[Sequence[GroupMap]], options: Options) -> li
         for own in group_files(runs, lambda file: file.term)
     ]
     tasks = group_by((file for runs in scans for file in runs), "task")
+    if len(tasks) > 1:  # tasks may have models of their own, but not units
+        tasks.append([replace(file, settings={}) for files in tasks for file in files])
     return [
         *repeated_maps(scans),
         *(problem for files in tasks for problem in mixed_settings(files)),
