@@ -2,9 +2,11 @@
 
 import argparse
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks.common import print_table, rate
 from benchmarks.real_noise import load, truth
@@ -91,6 +93,11 @@ def late_side(_):
         yield row
 
 
+@cache
+def _own_shift(run):
+    return fit_timing(run.series, design_of(run), run.domain).shift
+
+
 def made_up(run, kind, rng):
     """The design with a condition ``fake``, of which only that may be shifted."""
     end, duration = run.repetition_time * len(run.series) - 10, 1.0
@@ -101,8 +108,7 @@ def made_up(run, kind, rng):
     elif kind == "two events":
         onsets = np.sort(rng.uniform(0, end, 2))
     extra = {"onset": onsets[onsets < end], "duration": duration, "trial_type": "fake"}
-    shift = fit_timing(run.series, design_of(run), run.domain).shift
-    real = run.events.assign(onset=run.events["onset"] + shift)
+    real = run.events.assign(onset=run.events["onset"] + _own_shift(run))
     design = design_of(run, events=pd.concat([real, pd.DataFrame(extra)]))
     return replace(design, responses={"fake": design.responses["fake"]})
 
@@ -122,32 +128,28 @@ def nulls(arguments):
 
 
 def bias(arguments):
-    """The mean effect over the planted one, which is up to 6 s late; and elsewhere over that."""
+    """Effects less those of a fit that knows the planted delay, as shares of the planted size."""
     for name in arguments.data:
-        for height in (3, 8):
-            runs, seen = load(name), []
-            for seed in range(arguments.maps):
-                run, rng = runs[seed % len(runs)], np.random.default_rng([2, seed])
-                design = made_up(run, ("blocks", "events")[seed // 2 % 2], rng)
-                seen.append(_planted_effects(run, design, height, rng))
-            columns = "fitted", "fitted, elsewhere", "as stated", "as stated, elsewhere"
-            errors = np.std(seen, axis=0) / np.sqrt(len(seen))
-            cells = (
-                f"{m:.2f} ± {e:.2f}" for m, e in zip(np.mean(seen, axis=0), errors, strict=True)
-            )
-            yield {"data": name, "z": height} | dict(zip(columns, cells, strict=True))
+        runs, seen = load(name), []
+        for seed in range(arguments.maps):
+            run, rng = runs[seed % len(runs)], np.random.default_rng([2, seed])
+            design = made_up(run, ("blocks", "events")[seed // 2 % 2], rng)
+            seen.append(_errors_of_effects(run, design, arguments.height, rng))
+        columns = "fitted", "fitted, elsewhere", "as stated", "as stated, elsewhere"
+        figures = zip(columns, np.mean(seen, axis=0), stats.sem(seen), strict=True)
+        yield {"data": name} | {key: f"{mean:+.2f} ± {error:.2f}" for key, mean, error in figures}
 
 
-def _planted_effects(run, design, height, rng):
+def _errors_of_effects(run, design, height, rng):
     given = design, design.vector({"fake": 1})[None], run.domain, run.repetition_time
     size = height * np.sqrt(np.median(fit_run(run.series.copy(), *given).estimate(0).variance))
-    active = truth(run.domain, "patches", rng)
-    course = design.shifted(rng.uniform(-3, 6)).matrix[:, design.names.index("fake")]
+    active, late = truth(run.domain, "patches", rng), rng.uniform(-3, 6)
+    course = design.shifted(late).matrix[:, design.names.index("fake")]
     scale = size / 100 * active * run.series.mean(axis=0)
     series = (run.series + np.outer(course - course.mean(), scale)).astype(np.float32)
-    timing = fit_timing(series, design, run.domain)
-    fits = (fit_run(series.copy(), *given, delays=delays) for delays in (timing.delays, None))
-    return [fit.effect[0, where].mean() / size for fit in fits for where in (active, ~active)]
+    choices = np.full(len(active), late), fit_timing(series, design, run.domain).delays, None
+    known, *others = (fit_run(series.copy(), *given, delays=each).effect[0] for each in choices)
+    return [(each - known)[where].mean() / size for each in others for where in (active, ~active)]
 
 
 if __name__ == "__main__":
@@ -156,6 +158,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--data", nargs="+", default=["visual", "auditory", "haxby", "objects"])
     parser.add_argument("--maps", type=int, default=40)
+    parser.add_argument("--height", type=float, default=3, help="z of the planted response")
     arguments = parser.parse_args()
     rows = list(studies[arguments.study](arguments))
     print_table(list(rows[0]), [list(row.values()) for row in rows])

@@ -54,11 +54,11 @@ def fit_timing(series: np.ndarray, design: RunDesign, domain: Domain) -> Timing:
 
 def _run_shift(found: Profiles) -> tuple[float, float | None, bool]:
     """Give the shift, its rival, and whether it is in doubt."""
-    evidence = found.evidence
+    evidence, suits = found.evidence, _alike(found.evidence)
     total, upward = evidence.sum(axis=0), np.sum(evidence * found.rises, axis=0)
     expected = _peaks(total) & (np.abs(SHIFTS) <= USUAL_SECONDS)
     # Conditions that the design leaves out can be stronger than its own, at other times.
-    expected &= _alike(evidence).mean(axis=0) >= _MIN_SHARE
+    expected &= suits.mean(axis=0) >= _MIN_SHARE
     best = _peaks(total) & _alike(total)
     usable = best & (np.abs(SHIFTS) <= 2 * _LATEST)
     if not (expected | usable).any():
@@ -67,6 +67,8 @@ def _run_shift(found: Profiles) -> tuple[float, float | None, bool]:
     is_clear = total[chosen] - total[SHIFTS == 0].item() > found.clear
     shift = SHIFTS[chosen].item() if is_clear else 0.0
     rivals = best & (np.abs(SHIFTS - SHIFTS[chosen]) > 2 * USUAL_SECONDS)
+    # A timing that suits other places is no rival, but their own delay.
+    rivals &= np.mean(suits & suits[:, [chosen]], axis=0) >= _MIN_SHARE
     # The run's first and last blocks tell a timing from its aliases, and so does the sign.
     better = rivals & (total >= total[chosen]) & (_ALIKE * upward > upward[chosen])
     if not (rivals := better if better.any() else rivals & usable).any():

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_spatial.derivatives.outputs import first_level
 from bids_spatial.derivatives.outputs import verdict as outputs
-from bids_spatial.report.blocks import Block, Facts, Figure, Finding, Panel
+from bids_spatial.report.blocks import Block, Figure, Finding, Panel, Text
 from bids_spatial.report.figures.axes import Chart
 from bids_spatial.report.figures.drawing import BLUE, GREY, PALE
 from bids_spatial.report.figures.scales import Scale
@@ -21,7 +21,7 @@ def blocks(result: Result, scan: Result | None) -> Iterator[Block]:
     """Give the verdict on one scan, and its map of delays if that is not the same everywhere."""
     verdict = result.record.summary_as(outputs.Verdict)
     yield Finding(verdict.text)
-    yield Facts({check.topic.capitalize(): check.text for check in verdict.checks})
+    yield from (Text(f"{check.topic.capitalize()}: {check.text}") for check in verdict.checks)
     runs = scan.record.summary_as(first_level.ScanSummary).runs if scan else []
     if scan and any(run.timing and run.timing.local_voxels for run in runs):
         yield Figure(

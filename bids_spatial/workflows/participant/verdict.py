@@ -99,8 +99,8 @@ def motion(runs: Mapping[str, pd.DataFrame]) -> Check:
         f"{words.percent(lost)} of the volumes were left out" if lost else "no volume was left out"
     )
     if not np.isnan(mean):
-        moved = f"{mean:.2f} mm between volumes on average and {largest:.1f} mm at most"
-        text = f"the head moved {moved}, and {text}"
+        moved = f"{mean:.2f} mm between volumes on average, and by up to {largest:.1f} mm in all"
+        text = f"the head moved {moved}; {text}"
     text = words.sentence(f"{'at worst, ' * (len(runs) > 1)}{text}")
     beyond = (figures > [_MAX_MEAN_FD_MM, _MAX_MOVEMENT_MM, _MAX_LEFT_OUT]).any(axis=1)
     if not beyond.any():

@@ -55,6 +55,14 @@ def test_a_late_region_is_found_with_its_sign_and_size(paradigm):
     assert [effect[LEFT].mean(), effect[RIGHT].mean()] == pytest.approx([true, true], rel=0.04)
 
 
+@pytest.mark.parametrize("paradigm", [EVENTS, BLOCKS])
+def test_a_stronger_late_region_casts_no_doubt_on_the_run(paradigm):
+    series = noise(1) + response(paradigm, 0, RIGHT) + response(paradigm, 8, LEFT, 1.3)
+    timing = timing_of(series, paradigm)
+    assert not timing.in_doubt
+    assert np.median(timing.delays[LEFT]) == 8 and np.median(timing.delays[RIGHT]) == 0
+
+
 def test_broad_weak_activation_shows_its_timing():
     timing = timing_of(noise(2) + response(EVENTS, 5, LEFT, 0.25), EVENTS)
     assert timing.shift == 5

@@ -74,7 +74,7 @@ def test_gross_motion_is_left_out_and_takes_the_green_banner(study, capsys):
     assert study.record().summary["runs"][0]["scrubbed_volumes"] == 1
     page, console = text_of(study.out / "sub-01.html"), "".join(capsys.readouterr())
     for text in (page, console):
-        assert "Check the motion before you rely" in text and "4.1 mm at most" in text
+        assert "Check the motion before you rely" in text and "4.1 mm in all" in text
     assert "No step raised a warning" not in page and "above 0.9 mm were left out" in page
     assert "Time courses" in page
     assert study.run("--fd-threshold", "100") == 0
