@@ -202,7 +202,7 @@ def fit_run(
     hertz = None
     if noise_model == "arp":
         fitted = domain.subset(valid)
-        smoothed = fitted.smooth(observed[:-1, valid], whitening.smoothing_width(fitted))
+        smoothed = fitted.smooth(observed[:-1, valid], whitening.SMOOTHING_FWHM)
         parts = whitening.group_voxels(smoothed[1:])
         shared = np.transpose([smoothed[:, part].mean(axis=1, dtype=float) for part in parts])
         parts = [used[part] for part in parts]

@@ -7,15 +7,11 @@ short repetition times need, and lets them be fitted by one product of matrices.
 import numpy as np
 from scipy import sparse
 
-from bids_spatial.geometry.domain import Domain
-
 MEMORY_SECONDS = 24.0
 """What the lags span: a haemodynamic response. Real runs were whitened less well by 6 or 16 s."""
-_WIDTHS = 6.0, 8.0, 12.0, 16.0, 24.0
-"""In mm, of the smoothing of the autocorrelations. The first is about that of FSL's FILM."""
-_MIN_AVERAGED = 24
-"""Elements in that average; 6 mm gives about 27 voxels of 3 mm. With few, the groups differ by
-chance, and the null maps get lighter tails than the real one."""
+SMOOTHING_FWHM = 16.0
+"""In mm, of the autocorrelations. Over less, the model adapts to chance blobs of slow noise in the
+residuals. That flattens them in the null maps, but not in the contrast's own map."""
 _DOF_PER_LAG = 8
 _MAX_SPLITS, _MIN_GROUP = 5, 32  # at most 32 groups; more of them sort voxels by chance
 _BIAS_STEPS = 8
@@ -36,12 +32,6 @@ def autocorrelation(residuals: np.ndarray, volumes: np.ndarray, order: int) -> n
     spread[volumes] = residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)
     lags = range(order + 1)
     return np.array([np.einsum("tv,tv->v", spread[n:], spread[: len(spread) - n]) for n in lags])
-
-
-def smoothing_width(domain: Domain) -> float:
-    """Give the least FWHM that averages enough elements, as 6 mm does not on a coarse mesh."""
-    enough = (w for w in _WIDTHS if np.median(domain.kernel_gains(w)[1]) ** -2 >= _MIN_AVERAGED)
-    return next(enough, _WIDTHS[-1])
 
 
 def group_voxels(values: np.ndarray, splits: int = _MAX_SPLITS) -> list[np.ndarray]:
