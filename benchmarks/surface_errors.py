@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from benchmarks.common import print_table, rate
 from benchmarks.surface_data import REPETITION_TIME, resting_run
 from bids_spatial.inference.activation import NULL_MAPS
-from bids_spatial.inference.shared_noise import detect_with_residuals
+from bids_spatial.inference.contrast import detect_with_residuals
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import fit_run
 
@@ -45,9 +45,9 @@ def planted(run, null, domain, patch, height):
     An effect of the contrast's own regressor changes no residual, so it is added to the estimate.
     """
     added = height * np.sqrt(run.estimate(0).variance) * patch
-    z = replace(run, effect=run.effect + added).estimate(0).z
-    plain = stats.false_discovery_control(2 * stats.norm.sf(np.abs(z))) <= 0.05
-    return detect_with_residuals(z, null, domain).classes() > 0, plain
+    estimate = replace(run, effect=run.effect + added).estimate(0)
+    plain = stats.false_discovery_control(2 * stats.norm.sf(np.abs(estimate.z))) <= 0.05
+    return detect_with_residuals(estimate.t, run.dof, null, domain).classes() > 0, plain
 
 
 class Sulci:
@@ -92,7 +92,7 @@ def main(count=100):
             contrast = np.eye(1, len(design.names))
             run = fit_run(series.copy(), design, contrast, domain, REPETITION_TIME, percent=False)
             z, null = run.estimate(0).z, run.null(0, NULL_MAPS, rng)
-            tests = detect_with_residuals(z, null, domain)
+            tests = detect_with_residuals(run.estimate(0).t, run.dof, null, domain)
             outcomes.append((np.mean(abs(z) > 1.96), tests.signs().any(), min(tests.p_fwe) <= 0.05))
             patch, bank = sulci.draw(rng)
             for height in HEIGHTS if number < count // 5 else ():

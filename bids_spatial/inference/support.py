@@ -53,10 +53,8 @@ def statistics(z: np.ndarray, null: np.ndarray, around: Neighbourhoods) -> Itera
         part = slice(start, start + BLOCK)
         own, share = local[:, part], np.mean(overlap[:, part] ** 2, axis=0)
         others = variance + own * (share * own - local @ (overlap[:, part] * (2 / count)))
-        sd, maps = (
-            _smoothed_sd(others / (1 - share).clip(1e-3), around),
-            null[:, part] - centres[part],
-        )
+        sd = _smoothed_sd(others / (1 - share).clip(1e-3), around)
+        maps = null[:, part] - centres[part]
         yield _Support.of(maps, sd, wide_sd, around).add_to(maps)
 
 
