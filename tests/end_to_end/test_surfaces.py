@@ -118,7 +118,7 @@ def test_what_cannot_work_is_refused_by_name(gifti_study, tmp_path, capsys):
     left, right = surfaces.write_meshes(tmp_path)
     nib.Nifti1Image(np.ones((4, 4, 4), "u1"), np.eye(4)).to_filename(volume := tmp_path / "v.nii")
     assert "--smoother foci needs NIfTI volumes" in refusal(2, "--smoother", "foci")
-    assert "says that it is CortexRight" in refusal(65, "--mesh", right, left)
+    assert "lie in one place" in refusal(65, "--mesh", right, right)
     assert "cannot be placed on a surface" in refusal(65, "--mask", volume)
     assert "cannot be placed on a surface" in refusal(65, "--atlas", volume)
     assert "cannot be read as a GIFTI mesh" in refusal(65, "--mesh", volume, volume)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from nibabel.gifti import GiftiDataArray, GiftiImage
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import bids_spatial as bs
+from bids_spatial.cli import main
 from bids_spatial.dataset.atlases import meshes, templates
 from bids_spatial.dataset.io.images import read_header, read_volume
 from bids_spatial.errors import BadDataError, MissingInputError
@@ -195,3 +196,13 @@ def test_170k_has_no_template_mesh(tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
     with pytest.raises(MissingInputError, match="no template mesh of that density"):
         meshes.place_on_meshes(Brainordinates.of_hemispheres([59_292] * 2), "fsLR", (), fetch=False)
+
+
+@pytest.mark.slow
+def test_real_pet_overlays_give_the_mean_of_their_files(shared, tmp_path):
+    folder, left = Maps(tmp_path, subjects=[]), sorted(shared.glob("data/fdg/lh.*"))
+    flags = (*table(folder, left, range(len(left))), "--analyses", "st", "--st-permutations", 19)
+    assert main(folder.command(*flags)) == 0
+    (path,) = folder.out.glob("group/*hemi-L*test-mean_stat-effect*.gii")
+    expected = np.mean([nib.load(each).get_fdata().ravel() for each in left], axis=0)
+    assert_allclose(nib.load(path).agg_data(), expected * CORTEX[:N], atol=1e-6)

@@ -24,7 +24,7 @@ from bids_spatial.entities import Entities
 
 EFFECT = statmap("effect", "Estimate of the contrast, or PET uptake; zero outside the mask.")
 VARIANCE = statmap("variance", "Variance of the estimate of the contrast.")
-Z = statmap("z", "z score of the contrast, from unsmoothed data if fitted by this app.")
+Z = statmap("z", "z score of the contrast, to which this app adds no smoothing.")
 MASK = Output("mask", ".nii.gz", "The voxels in which the maps hold values.", desc="brain")
 
 TSNR = statmap("tsnr", "Mean over standard deviation of the volumes used, averaged over runs.")
@@ -58,7 +58,7 @@ MOTION = Output(
 REGIONS = Output(
     "regions",
     ".tsv",
-    "Means of the unsmoothed maps in each region.",
+    "Means of the first-level maps in each region.",
     desc="firstlevel",
     columns={
         "region": "Label of the region",
