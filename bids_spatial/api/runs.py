@@ -19,7 +19,7 @@ from bids_spatial.inference.activation import Activation
 from bids_spatial.inference.contrast import detect_with_residuals, surrogate_count
 from bids_spatial.inference.surrogates import MeasuredNull
 from bids_spatial.models.glm.artefacts import bad_volumes, dark_voxels
-from bids_spatial.models.glm.contrast import ContrastMaps, PooledContrast
+from bids_spatial.models.glm.contrast import ContrastMaps, PooledContrast, t_without_leak
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import RunFit, fit_run
 from bids_spatial.models.glm.timing import Timing, fit_timing
@@ -68,7 +68,7 @@ class PooledRuns:
         self.timings: list[Timing] = []
         self._folder, self.seed, self._keep_runs = Path(folder), seed, keep_runs
         self._stated: dict[str, PooledContrast] = defaultdict(PooledContrast)
-        self._tested: dict[str, PooledContrast] = defaultdict(PooledContrast)
+        self._adjusted: dict[str, PooledContrast] = defaultdict(PooledContrast)
         self._run_z: dict[str, list[np.ndarray]] = {}
         self._nulls: dict[str, MeasuredNull] = {}  # all but their maps
 
@@ -130,12 +130,9 @@ class PooledRuns:
 
     def test(self, label: str) -> TestedMap:
         """Test a t or F contrast against its null maps."""
-        maps, tested = self.maps(label), self._tested[label]
-        t, null, z = (
-            tested.maps(np.flatnonzero(self.valid)).t,
-            self._null(label, tested.weight),
-            maps.z,
-        )
+        maps, adjusted = self.maps(label), self._adjusted[label]
+        t = t_without_leak(maps, adjusted.maps(np.flatnonzero(self.valid)), self.domain)
+        null, z = self._null(label, adjusted.weight), maps.z
         sample = NullSample.of(null.z)
         tests = detect_with_residuals(t, maps.dof, null, self.domain, written=z, seed=self.seed)
         if len(t) > 1:
@@ -146,7 +143,7 @@ class PooledRuns:
     def _add_contrast(self, label: str, fit: RunFit, rows: slice) -> None:
         count = rows.stop - rows.start
         self._stated[label].add(fit, rows)
-        weight = self._tested[label].add(fit.beyond_latency(rows), rows)
+        weight = self._adjusted[label].add(fit.beyond_latency(rows), rows)
         # Every run gets the same seed, so that runs of one design get the same surrogates.
         rng = np.random.default_rng(self.seed)
         self._add_null(label, fit.null(rows, surrogate_count(count), rng).weighted(weight))

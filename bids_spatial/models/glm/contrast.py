@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_spatial.geometry.domain import Domain
 from bids_spatial.inference.pvalues import z_of_rows
 from bids_spatial.models.glm.fit import RunFit
 from bids_spatial.models.glm.inference import FixedEffects
+from bids_spatial.models.glm.whitening import SMOOTHING_FWHM
 
 _BLOCK_VALUES = 2**20  # sets the memory, and not the result
 
@@ -75,6 +77,16 @@ class ContrastMaps(NamedTuple):
     def z(self) -> np.ndarray:
         """(voxels,) the z with the same two-sided p. Only that of one row has a sign."""
         return z_of_rows(self.t, self.dof)
+
+
+def t_without_leak(stated: ContrastMaps, adjusted: ContrastMaps, domain: Domain) -> np.ndarray:
+    """Give the (rows, voxels) t of `RunFit.beyond_latency` where a leak shows, or else as stated.
+
+    The adjustment adds noise, so it is worth making only where it removes more than it adds.
+    """
+    moved = np.sum((adjusted.effect - stated.effect) ** 2 / stated.variance, axis=0)
+    noise = np.sum(adjusted.variance / stated.variance - 1, axis=0)
+    return np.where(domain.smooth(moved - 2 * noise, SMOOTHING_FWHM) > 0, adjusted.t, stated.t)
 
 
 class PooledContrast:

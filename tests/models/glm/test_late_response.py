@@ -4,6 +4,7 @@ import statsmodels.api as sm
 from nilearn.glm.first_level import compute_regressor
 
 from bids_spatial.geometry.volume import Volume
+from bids_spatial.models.glm.contrast import PooledContrast, t_without_leak
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import fit_run
 
@@ -48,6 +49,19 @@ def test_the_latency_of_one_condition_does_not_leak_into_the_test_of_another():
     assert fit.estimate(0).z.mean() > 1 and abs(tested.estimate(0).z.mean()) < 0.5
     assert tested.effect[0, 0] == pytest.approx(theirs.params[0], abs=1e-4)
     assert tested.covariances[0][0, 0] == pytest.approx(theirs.normalized_cov_params[0, 0])
+
+
+def test_the_noisier_estimate_is_tested_only_where_a_leak_shows():
+    series, design, domain = two_conditions(gap=17, length=9)
+    quiet = domain.indices[:, 0] < 4
+    series[:, quiet] = np.random.default_rng(1).normal(100, 1, (160, quiet.sum()))
+    fit, maps = fit_run(series, design, np.eye(1, 3), domain, 2.0, noise_model="ols"), []
+    for each in (fit, fit.beyond_latency(slice(0, 1))):
+        (pooled := PooledContrast()).add(each, slice(0, 1))
+        maps.append(pooled.maps(np.arange(domain.size)))
+    t, far = t_without_leak(*maps, domain)[0], domain.indices[:, 0] == 0
+    assert np.array_equal(t[~quiet], maps[1].t[0, ~quiet])
+    assert np.mean(t[far] == maps[0].t[0, far]) > 0.8
 
 
 def test_conditions_that_only_their_timing_tells_apart_keep_their_power():
