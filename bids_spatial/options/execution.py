@@ -50,7 +50,6 @@ class Execution(OptionGroup):
         metavar="SIZE",
         parse=_megabytes,
         above=0,
-        common=True,
     )
     scheduler: str | None = option(
         None, "spread the work over the Dask cluster at this address", metavar="ADDRESS"

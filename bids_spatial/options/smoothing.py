@@ -18,7 +18,6 @@ class SmoothingOptions(OptionGroup):
         metavar="Q",
         above=0,
         below=1,
-        common=True,
     )
     smoother: tuple[str, ...] = option(
         ("cwas",),

@@ -39,7 +39,6 @@ class SpatiotemporalOptions(OptionGroup):
         (),
         "the tests to run, by the labels that --dry-run lists (default: all of the design)",
         metavar="LABEL",
-        common=True,
     )
     conjunction: tuple[str, ...] = option(
         (),

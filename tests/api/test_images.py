@@ -137,9 +137,8 @@ def test_group_images_give_the_arrays_tests(tmp_path):
     )
 
     p, largest = ours.to_image("p_tfce").get_fdata(), ours.tfce_clusters.iloc[0]
-    assert (p[~MASK] == 1).all() and np.array_equal(
-        p[MASK].astype("f4"), ours.voxels["p_tfce"].astype("f4")
-    )
+    assert (p[~MASK] == 1).all()
+    np.testing.assert_allclose(p[MASK], ours.voxels["p_tfce"], rtol=2e-7)
     peak = np.unravel_index(np.abs(ours.to_image("z").get_fdata()).argmax(), SHAPE)
     assert largest["name"] == "two"
     assert list(largest[["x", "y", "z"]]) == list(nib.affines.apply_affine(AFFINE, peak))

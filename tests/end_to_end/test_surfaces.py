@@ -220,7 +220,7 @@ def test_a_saved_model_needs_no_mesh_of_its_own(group, tmp_path):
 
     root, flags = group
     path = one(root / "out", "_model.npz")
-    assert main([root, tmp_path, "group", "--bspm-model", path, *flags]) == 0
+    assert main([root, tmp_path, "group", "--bspm-model", path, *flags[: -len(QUICK)]]) == 0
     model, baseline = load_bspm(path), read_map(root / "s0v0.dscalar.nii")
     rows = model._place.grid.rows
     written = read_map(one(tmp_path / "sub-0", "stat-mean_desc-bspm_statmap.dscalar.nii"))

@@ -37,7 +37,7 @@ def test_effect_maps_of_one_session(tmp_path):
     assert list(pictures_of(report))[-1] == "Slices: Effect"
     run(tmp_path, "participant", *one, "cwas", "gaussian", "--gaussian-fwhm", "20")
     assert "the effect map was smoothed in its place" in text_of(report)
-    titles = [f"Slices: {title}" for title in ("Unsmoothed", "Gaussian, 20 mm", "CWAS")]
+    titles = [f"Slices: {title}" for title in ("First level", "Gaussian, 20 mm", "CWAS")]
     assert [title for title in pictures_of(report) if title in titles] == titles
 
 

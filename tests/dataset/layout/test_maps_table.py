@@ -65,8 +65,8 @@ def test_a_covariate_may_differ_between_contrasts(folder):
         20,
         38,
     ]
-    with pytest.raises(BadDataError, match="line 8: score of sub-a differs from line 2"):
-        folder.plans(*flags, "--repeated-measure", "contrast")
+    (plan,) = folder.plans(*flags, "--repeated-measure", "contrast")
+    assert plan.outline.design.covariates["score"][0].tolist() == [20, 38]
 
 
 def test_runs_are_weighted_by_precision_at_both_levels(folder):

@@ -37,8 +37,10 @@ def noise(voxels=500):
 
 @pytest.mark.parametrize("hrf", ["glover", "spm+derivative+dispersion"])
 def test_the_design_equals_nilearns(hrf):
+    """nilearn's regressors depend a little on the clock's origin; ours is the first volume."""
+    events = EVENTS.assign(onset=(EVENTS["onset"] - TIMES[0]).round(9))
     expected = make_first_level_design_matrix(
-        TIMES, EVENTS, hrf.replace("+", " + "), add_regs=motion()
+        2.0 * np.arange(len(TIMES)), events, hrf.replace("+", " + "), add_regs=motion()
     )
     assert design(hrf=hrf).names == tuple(expected.columns)
     assert_allclose(design(hrf=hrf).matrix, expected, atol=1e-12)
