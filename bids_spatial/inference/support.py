@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_spatial.inference.neighbourhoods import Neighbourhoods
 
-BLOCK = 25  # null maps at a time, for the memory
+BLOCK = 16  # null maps at a time, for the memory
 
 _GAIN = 3.0  # what full support adds to z; near support is divided by its null sd
 _MIDPOINT, _SLOPE = 3.5, 1.5  # of the logistic curve from a statistic to its being active
@@ -40,8 +40,8 @@ def statistics(z: np.ndarray, null: np.ndarray, around: Neighbourhoods) -> Itera
     local -= centres
     variance = np.einsum("vb,vb->v", local, local)[:, None] / count
     sd, wide_sd = _smoothed_sd(variance, around), around.wide_gain()
-    first = around.wide((null[:, :BLOCK] - centres[:BLOCK]) / sd) / wide_sd
-    wide_sd *= max(first.std(), 1e-6)
+    few = slice(count // 4 + 1)  # enough for one number
+    wide_sd *= max(np.std(around.wide((null[:, few] - centres[few]) / sd) / wide_sd), 1e-6)
     support = _Support.of(real, sd, wide_sd, around)
     shared = around.wide(np.einsum("vb,vb->v", local, null)[:, None] / count)
     yield np.hstack([support.add_to(real), support.mirrored(real, shared, around)])
