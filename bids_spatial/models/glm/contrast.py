@@ -83,7 +83,10 @@ def t_without_leak(stated: ContrastMaps, adjusted: ContrastMaps, domain: Domain)
     """Give the (rows, voxels) t of `RunFit.beyond_latency` where a leak shows, or else as stated.
 
     The adjustment adds noise, so it is worth making only where it removes more than it adds.
+    An F contrast always gets it: it costs only one of the rows, and any of them can leak.
     """
+    if len(stated.t) > 1:
+        return adjusted.t
     moved = np.sum((adjusted.effect - stated.effect) ** 2 / stated.variance, axis=0)
     noise = np.sum(adjusted.variance / stated.variance - 1, axis=0)
     return np.where(domain.smooth(moved - 2 * noise, SMOOTHING_FWHM) > 0, adjusted.t, stated.t)
