@@ -14,8 +14,14 @@ def holm(p: np.ndarray) -> np.ndarray:
 def adjust_family(p: np.ndarray, follows: np.ndarray) -> np.ndarray:
     """Adjust tests, some of which were run only because another one found something.
 
-    ``follows`` holds the index of that test, or else -1. Such a follow-up is adjusted over all
-    the tests, and cannot pass unless the one that it follows does. So it costs the others nothing.
+    ``follows`` holds the index of that test, or else -1. This is Holm's method, in which follow-ups
+    join the family at the step after their test has passed. So they never count against that test.
     """
-    planned = holm(np.where(follows < 0, p, np.nan))
-    return np.where(follows < 0, planned, np.maximum(holm(p), planned[follows]))
+    adjusted, waiting, level = np.full(p.shape, np.nan), (follows < 0) & ~np.isnan(p), 0.0
+    while waiting.any():
+        scaled = np.minimum(p * waiting.sum(), 1).round(12)
+        level = max(level, scaled[waiting].min())
+        passed = np.flatnonzero(waiting & (scaled <= level))
+        adjusted[passed], waiting[passed] = level, False
+        waiting |= np.isin(follows, passed) & ~np.isnan(p)
+    return adjusted

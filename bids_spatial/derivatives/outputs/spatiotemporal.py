@@ -152,7 +152,7 @@ TESTS = Output(
         "clusters": "The clusters that they form.",
         "draws": "Sign flips or resamples. No p is below 1 / (draws + 1).",
         "follows": "For a pairwise comparison, the omnibus test that prompted it. It cannot pass "
-        "unless that test does, and so does not count in the adjustment of the others.",
+        "unless that test does, and does not count against it.",
         "description": "What is tested.",
     },
 )
