@@ -1,5 +1,6 @@
 """From the columns of a table to regressors, and the same again for new subjects."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -122,10 +123,12 @@ def interact(parts: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def levels_of(values: Any) -> list[Any]:
-    """List the distinct known values: numbers by size, text in natural order."""
+    """List the distinct known values: numbers by size, even as text; else in natural order."""
     levels = pd.Series(list(values), dtype=object).dropna().drop_duplicates().tolist()
     if any(isinstance(level, str) for level in levels):
-        return sorted(levels, key=lambda level: natural_key(str(level)))
+        levels.sort(key=lambda level: natural_key(str(level)))
+        are_numbers = all(re.fullmatch(r"[-+]?\d*\.?\d+", str(level)) for level in levels)
+        return sorted(levels, key=float) if are_numbers else levels
     return sorted(levels)
 
 

@@ -76,6 +76,8 @@ def parse_formula(text: str) -> Formula:
     if "|" in re.sub("`[^`]*`", "", text):
         raise refuse("has a random effect. Leave it out: every test allows for the subject.")
     plain = _VARIABLE.sub(set_aside, re.sub(r"^[\w\s.]*~", "", text)).replace("^", "**")
+    if re.search(r"(v\d+|\(\s*v\d+\s*\))\s*\*\*", plain):  # which would be the name itself
+        raise refuse("takes a power of a name. Work that out in a column, or use cr(name, df=3).")
     words = _multiplied_out(plain, refuse)
     products = [term for term in words if term != ["1"]]
     if any(not 3 <= df <= 20 for _, df in splines.values()):

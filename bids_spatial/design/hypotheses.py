@@ -1,5 +1,6 @@
 """The tests that a design offers, with their labels and their meaning in words."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bids_spatial.design.observations import Observations
-from bids_spatial.entities import as_label
+from bids_spatial.entities import as_label, distinct_labels
 from bids_spatial.errors import UsageError, unknown
 
 _UNEVEN = 0.1
@@ -17,6 +18,7 @@ _UNEVEN = 0.1
 _MAX_PAIRS = 15
 """Those of six levels. More are compared only on request."""
 _MAX_OFFERED = 1000
+_SIGNS = str.maketrans({"-": " minus ", "+": " plus ", ".": " point "})
 
 Levels = Mapping[str, float]
 """Weights on the levels of a factor."""
@@ -167,9 +169,13 @@ def _pairs(study: Observations, test: Hypothesis) -> Iterator[Hypothesis]:
     if not many or count > _MAX_OFFERED:
         return
     when = "after" if test.term and count <= _MAX_PAIRS else "asked"
+    spelled = {name: _level_labels(levels) for name, levels in many.items()}
     for pairs in product(*(combinations(levels, 2) for levels in many.values())):
         weights = {name: {a: -1.0, b: 1.0} for name, (a, b) in zip(many, pairs, strict=True)}
-        tags = {name: f" {b} vs {a}" for name, (a, b) in zip(many, pairs, strict=True)}
+        tags = {
+            name: f" {spelled[name][b]} vs {spelled[name][a]}"
+            for name, (a, b) in zip(many, pairs, strict=True)
+        }
         if test.term:
             label = as_label(" by ".join(name + tags.get(name, "") for name in test.term))
             own = _of_term(study, label, {**test.term, **weights})
@@ -191,10 +197,22 @@ def _single_levels(study: Observations) -> Iterator[Hypothesis]:
     """Offer the mean of each level within subjects, as a conjunction needs."""
     if study.formula is None:
         yield from (replace(_only(study, i), when="asked") for i in range(len(study.sessions)))
-    for name in study.within:
-        for level in study.levels(name):
+    spelled = {name: _level_labels(study.levels(name)) for name in study.within}
+    uses = Counter(text.casefold() for own in spelled.values() for text in own.values())
+    for name, own in spelled.items():
+        for level, text in own.items():
             term, words = {name: {level: 1.0}}, f"The mean of {name} {level}"
-            yield Hypothesis(as_label(f"only {level}"), "term", words, term=term, when="asked")
+            label = as_label(f"only {name * (uses[text.casefold()] > 1)} {text}")
+            yield Hypothesis(label, "term", words, term=term, when="asked")
+
+
+def _level_labels(levels: Sequence[Any]) -> dict[Any, str]:
+    """Label levels, and spell out their signs where these matter, as in ``A+`` and ``A-``."""
+    names = list(map(str, levels))
+    plain = {as_label(name).casefold() for name in names}
+    if len(plain) < len(names) or any(name.startswith("-") for name in names):
+        names = [name.translate(_SIGNS) for name in names]
+    return dict(zip(levels, distinct_labels(names), strict=True))
 
 
 def _of_sums(

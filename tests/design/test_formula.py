@@ -30,6 +30,8 @@ def test_names_may_have_spaces_dots_and_signs():
         ("2:arm", "multiplies by a number"),
         ("*".join("abcdefghijklmnopqrstuvwxyz"), "too large"),
         ("(a + b)**99", "too large"),
+        ("age + age^2", "power of a name"),
+        ("arm * (age)**2", "power of a name"),
     ],
 )
 def test_anything_but_names_and_operators_is_refused(tmp_path, text, message):

@@ -9,7 +9,7 @@ from scipy.linalg import helmert, orth
 from bids_spatial.design.coding import interact
 from bids_spatial.design.formula import Term, with_margins
 from bids_spatial.design.hypotheses import Levels
-from bids_spatial.design.observations import Observations
+from bids_spatial.design.observations import Observations, varies_within
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.models.spatiotemporal.design import TOLERANCE
 
@@ -96,6 +96,8 @@ def term_rows(study: Observations, term: Mapping[str, Levels | None]) -> Rows:
         columns[np.abs(columns) <= TOLERANCE * np.abs(cells).max(axis=(0, 1), initial=0)] = 0
         if columns.any() or not effects:
             effects.append(Effect(columns, _crossed_with(study, part)))
+    if contrasts is None and not is_slope and len(asked) < len(term):
+        effects += _averaged_cells(study, weights)
     contrast = np.eye(1)
     for name in sorted(asked):
         contrast = np.kron(contrast, asked[name][:, 1:])
@@ -157,6 +159,23 @@ def _crossed_with(study: Observations, part: Term) -> list[Term]:
     terms = [_between(study, term) for term in study.formula.terms if set(part) <= set(term)]
     terms += [(name,) for name in study.adjust if name not in study.formula.names]
     return with_margins(terms)
+
+
+def _averaged_cells(study: Observations, weights: np.ndarray) -> list[Effect]:
+    """Give the differences among cells that the formula does not tell apart, as unnamed sessions.
+
+    Subjects who lack some of them would otherwise differ from the rest by those differences.
+    """
+    known = study.known
+    if any(varies_within(study.columns[name].T, known.T) for name in study.within):
+        return []  # such a variable stands for the visits, as months do
+    alike = np.ones((known.shape[1],) * 2, bool)
+    for name in study.within:
+        codes = study.codes[name][known.argmax(axis=0), np.arange(known.shape[1])]
+        alike &= (codes[:, None] == codes).all(axis=-1)
+    columns = weights @ (np.eye(len(alike)) - alike / alike.sum(axis=0))
+    columns[np.abs(columns) <= TOLERANCE] = 0
+    return [Effect(columns, [()])] if columns.any() else []
 
 
 def _centred(study: Observations, name: str) -> np.ndarray:

@@ -124,3 +124,56 @@ def test_an_empty_cell_is_refused_where_it_is_needed():
     with pytest.raises(BadDataError, match="cannot be told from the others"):
         fit.test("armBySession", 0)
     assert np.isfinite(effect(fit, "armBySession2Vs1"))
+
+
+@pytest.mark.parametrize("formula", ["arm", "arm * contrast"])
+def test_dropout_from_sessions_that_are_averaged_is_no_difference_between_groups(formula):
+    maps, people, cells, _ = study(session=["1", "2"], contrast=["a", "b"])
+    maps[:12:3, 2:] = np.nan
+    learning = np.array([0, 0, 3, 9])[:, None]
+    still, changing = (
+        bs.fit_st(own, REGIONS, covariates=people, factors=cells, formula=formula)
+        for own in (maps, maps + learning)
+    )
+    for label in (label for label in still.tests if "arm" in label):
+        before, after = (fit.test(label, 0).voxels[["effect", "se"]] for fit in (still, changing))
+        np.testing.assert_allclose(after, before, atol=1e-6)
+
+
+def test_averaged_sessions_are_a_term_of_the_marginal_model():
+    maps, people, cells, table = study(40, 0.25, session=["1", "2", "3"])
+    fit = bs.fit_st(maps, REGIONS, covariates=people, factors=cells, formula="arm")
+    peer = smf.ols("y ~ arm + session", table).fit().params
+    assert effect(fit, "arm") == pytest.approx(peer["arm[T.drug]"])
+
+
+@pytest.mark.parametrize("levels", [[0.25, 0.5], [-2, -1], ["0.25", "0.5"], ["m6", "m12"]])
+def test_levels_that_are_numbers_go_by_size(levels):
+    maps = study(12, session=["1"])[0] + 100 * (np.arange(12) % 2)[:, None, None]
+    written = bs.fit_st(maps, REGIONS, covariates={"dose": levels * 6}, formula="C(dose)")
+    short = bs.fit_st(maps, REGIONS, covariates={"dose": pd.Categorical(levels * 6)})
+    grouped = bs.fit_st(maps, REGIONS, levels * 6)
+    found = effect(written, "dose"), effect(short, "dose"), effect(grouped, "group")
+    assert found == pytest.approx([100] * 3, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("levels", "labels"),
+    [
+        (["A+", "A-", "B"], ["xAMinusVsAPlus", "xBVsAPlus", "xBVsAMinus"]),
+        ([-1, 0, 1], ["x0VsMinus1", "x1VsMinus1", "x1Vs0"]),
+        ([1.5, 15, 30], ["x15Vs1Point5", "x30Vs1Point5", "x30Vs15"]),
+    ],
+)
+def test_levels_that_differ_by_a_sign_keep_all_their_pairs(levels, labels):
+    maps = study(12, session=["1"])[0] + 100 * np.tile([0, 1, 3], 4)[:, None, None]
+    fit = bs.fit_st(maps, REGIONS, covariates={"x": levels * 4}, formula="C(x)")
+    assert [effect(fit, label) for label in labels] == pytest.approx([100, 300, 200], abs=4)
+
+
+def test_a_level_of_two_factors_needs_the_name_of_one():
+    maps, _, cells, table = study(load=["high", "low"], reward=["high", "low"])
+    fit = bs.fit_st(maps, REGIONS, factors=cells, formula="load * reward")
+    assert effect(fit, "onlyRewardHigh") == pytest.approx(table.y[table.reward == "high"].mean())
+    with pytest.raises(BadDataError, match="onlyHigh"):
+        fit.test("onlyHigh", 0)
