@@ -1,4 +1,4 @@
-"""How well a run's design fits at each shift in time, in the places that clearly respond."""
+"""How well a run's design fits at each shift in time, and which places clearly respond."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,13 +29,20 @@ class Profiles(NamedTuple):
     evidence : (places, shifts) twice the log likelihood ratio, less its mean without a response
     rises : (places, shifts) whether the signal goes up, on average over the conditions
     places : (places, 3) as in `positions`
+    responds : (places,) whether the response is clear
     clear : the evidence that chance does not reach in any place, at any shift
     """
 
     evidence: np.ndarray
     rises: np.ndarray
     places: np.ndarray
+    responds: np.ndarray
     clear: float
+
+    def responding(self) -> "Profiles":
+        """Keep the places whose response is clear."""
+        evidence, rises, places, responds = (each[self.responds] for each in self[:4])
+        return Profiles(evidence, rises, places, responds, self.clear)
 
 
 def positions(domain: Domain) -> np.ndarray:
@@ -74,8 +81,7 @@ def response_profiles(series: np.ndarray, design: RunDesign, points: np.ndarray)
             )
             evidence[part] = -dof * np.log1p(-explained.clip(max=1 - 1e-9)) - main.sum()
     # Some shift always matches a lone spike, so a response must be clear without its best episode.
-    kept = repeated * evidence.max(axis=1) > clear
-    return Profiles(evidence[kept], rises[kept] > 0, places[kept], clear)
+    return Profiles(evidence, rises > 0, places, repeated * evidence.max(axis=1) > clear, clear)
 
 
 def _candidates(

@@ -45,11 +45,15 @@ def fit_timing(series: np.ndarray, design: RunDesign, domain: Domain) -> Timing:
     if not design.responses:
         return Timing(np.zeros(domain.size))
     points = positions(domain)
-    found = response_profiles(series, design, points)
-    if not len(found.places):
+    profiles = response_profiles(series, design, points)
+    if not profiles.responds.any():
         return Timing(np.zeros(domain.size))
+    found = profiles.responding()
     shift, rival, in_doubt = _run_shift(found)
-    return Timing(_local_delays(found, shift, points), shift, True, rival, in_doubt)
+    delays = _local_delays(found, shift, points)
+    local = np.flatnonzero(delays != shift)
+    delays[local[_refuted(profiles, shift, points[local], delays[local])]] = shift
+    return Timing(delays, shift, True, rival, in_doubt)
 
 
 def _run_shift(found: Profiles) -> tuple[float, float | None, bool]:
@@ -98,6 +102,18 @@ def _local_delays(found: Profiles, shift: float, points: np.ndarray) -> np.ndarr
         return np.full(len(points), shift)
     delays = np.append(np.where(differs, SHIFTS[chosen], shift), shift)
     return delays[tree.query(points, distance_upper_bound=_REACH_MM)[1]]
+
+
+def _refuted(
+    profiles: Profiles, shift: float, points: np.ndarray, delays: np.ndarray
+) -> np.ndarray:
+    """Mark the points whose surroundings clearly fit the run's shift better than their delay.
+
+    Weak responses count here, or one late vein would reverse the sign of the cortex around it.
+    """
+    around = KDTree(profiles.places).query(points, _NEIGHBOURS, distance_upper_bound=_REACH_MM)[1]
+    losses = np.pad(profiles.evidence[:, shift == SHIFTS] - profiles.evidence, ((0, 1), (0, 0)))
+    return losses[around, np.searchsorted(SHIFTS, delays)[:, None]].sum(axis=1) > profiles.clear
 
 
 def _peaks(profiles: np.ndarray) -> np.ndarray:

@@ -63,6 +63,15 @@ def test_a_stronger_late_region_casts_no_doubt_on_the_run(paradigm):
     assert np.median(timing.delays[LEFT]) == 8 and np.median(timing.delays[RIGHT]) == 0
 
 
+def test_a_late_vein_does_not_reverse_the_weak_response_around_it():
+    distance = np.linalg.norm(DOMAIN.coordinates - [9, 9, 6], axis=1)
+    vein, around = distance < 4, (distance >= 4) & (X < 24)
+    series = noise(1) + response(EVENTS, 0, RIGHT + 0.12 * around) + response(EVENTS, 5, vein)
+    effect = estimate(series, EVENTS).effect[0] * design_of(*EVENTS).matrix[:, 0].std()
+    assert effect[vein].mean() == pytest.approx(1, abs=0.1)
+    assert effect[around & (distance > 12)].mean() > 0.06
+
+
 def test_broad_weak_activation_shows_its_timing():
     timing = timing_of(noise(2) + response(EVENTS, 5, LEFT, 0.25), EVENTS)
     assert timing.shift == 5
