@@ -82,8 +82,8 @@ RESIDUALS = Output(
 class RunTiming:
     """A run's fitted timing, as in `models.glm.timing.Timing`.
 
-    ``local_voxels`` counts the elements with a delay of their own, and ``local_delay`` is its
-    median. All times are seconds later than the events say.
+    ``local_voxels`` counts the elements with a delay of their own, and ``local_delays`` lists
+    those that occur. All times are seconds later than the events say.
     """
 
     shift: float
@@ -91,7 +91,7 @@ class RunTiming:
     rival: float | None
     in_doubt: bool
     local_voxels: int
-    local_delay: float | None
+    local_delays: list[float]
 
 
 @dataclass(frozen=True)

@@ -172,7 +172,7 @@ def _add_run(
 def _describe_timing(timing: Timing) -> outputs.RunTiming:
     local = timing.delays[timing.delays != timing.shift]
     found = timing.shift, timing.responds, timing.rival, timing.in_doubt
-    return outputs.RunTiming(*found, local.size, np.median(local) if local.size else None)
+    return outputs.RunTiming(*found, local.size, np.unique(local).tolist())
 
 
 def _describe_run(

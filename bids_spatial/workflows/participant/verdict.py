@@ -147,7 +147,7 @@ def timing(runs: Mapping[str, RunTiming]) -> Check:
         text = f"The responses came {_late(shifts)} than stated, and the model was moved to match."
     if unclear := [name for name in runs if name not in clear]:
         text += f" No response was clear{_where(unclear, runs)}, where the timing is as stated."
-    if local := [each.local_delay for each in clear.values() if each.local_delay is not None]:
+    if local := [delay for each in clear.values() for delay in each.local_delays]:
         text += f" Some regions were given a delay of their own, {_late(local)} than stated."
     doubtful = {name: each for name, each in clear.items() if each.in_doubt}
     rivals = [each.rival for each in (doubtful or clear).values() if each.rival is not None]

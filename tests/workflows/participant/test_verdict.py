@@ -39,6 +39,20 @@ def test_a_late_response_keeps_its_size_and_is_told(study):
     assert "came 5 s later" in study.record("verdict").summary["text"]
 
 
+def test_a_small_late_region_is_told_beside_a_larger_early_one(study):
+    parts = {0: 7, -3: 3, 7: 1}
+    blocks = [
+        series(10 * copy + late + 3, events=moved(UNEVEN, late))
+        for late, copies in parts.items()
+        for copy in range(copies)
+    ]
+    write_image(late_study(study, 0).bold(), values := np.concatenate(blocks))
+    write_image(study.mask(), np.ones(values.shape[:3]))
+    assert study.run() == 0
+    assert results_of(study)["timing"] == "adjusted"
+    assert "from 3 s earlier to 7 s later" in study.record("verdict").summary["text"]
+
+
 @pytest.mark.parametrize("seconds", [0, -2.5])
 def test_a_stated_delay_is_the_same_as_moved_onsets(study, tmp_path, seconds):
     stated = late_study(study, 5).fit("--response-delay", str(seconds), stat="effect")
