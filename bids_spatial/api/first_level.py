@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from bids_spatial.api.fitted_runs import check_run
 from bids_spatial.api.images import Image, open_images
@@ -48,7 +49,7 @@ def refit(
     masker = masker if mask is None else masker.within(mask)
     masker = replace(masker, space=given[0].space if given else masker.space)
     runs = zip(given or _stored(model), tables, contrasts, kept, strict=True)
-    with scratch_folder() as folder:
+    with scratch_folder() as folder, threadpool_limits(1):  # as in the command
         pooled = PooledRuns(masker.domain, folder, seed, keep_runs=len(tables) > 1)
         for number, (image, table, matrix, rows) in enumerate(runs):
             name, step = Path(image.name), t_r or _repetition_time(model, table)

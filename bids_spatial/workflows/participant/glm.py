@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from bids_spatial.api.runs import PooledRuns
 from bids_spatial.dataset.first_level.confounds import GROSS_MOTION_MM, is_cosine
@@ -69,7 +70,8 @@ def fit_scan(
     f_steps = [step("ftest", f, *anatomy.files, rows=f.rows, fdr=fdr) for f in plan.f_contrasts]
     steps = [summary, *(each for own in t_steps for each in own.values()), *f_steps]
     if not all(each.is_current() for each in steps + [residuals] * needs_residuals):
-        with scratch_folder() as folder:
+        # The products are of small blocks, so further BLAS threads would only wait for each other.
+        with scratch_folder() as folder, threadpool_limits(1):
             with summary:
                 pooled = PooledRuns(scan_domain(scan), folder, context.seed, keep_runs=keep_runs)
                 sample = _fit_runs(summary, plan, pooled, context)
