@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import combinations
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -25,17 +26,27 @@ NUMBER = re.compile(r"[+\-\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+
 NO_NUMBER = frozenset(("", "n/a", "na", "nan", "#n/a", "<na>", "none", "null"))
 _NO_LABEL = frozenset(("", "n/a", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL"))
 
+_OF_A_LABEL = (
+    r"s?( ?(id|coded?|no|nr|num|number|index|idx|label|name|model|version|v|serial|used|cat))?"
+)
 _LABEL_NAME = re.compile(
-    r"(site|scanner|cent(er|re)|hospital|clinic|institut(e|ion)|lab|location|city|country|batch"
-    r"|cohort|study|dataset|protocol|sequence|coil|machine|device|magnet|manufacturer|vendor"
-    r"|software|tracer|operator|rater|examiner|family|school|race|ethnicity|sex|gender|genotype"
-    r"|diagnosis|dx|(sub)?group|arm|(sub)?type|category)( ?(id|code|no|nr|num|number|index|idx"
-    r"|label|name|model|version))?|id|code|label"
+    r"(site|scanner|cent(er|re|ro)|zentrum|standort|sitio|hosp(ital)?|institut(e|ion)|facility"
+    r"|campus|location|city|country|batch|cohort|dataset|consortium|coil|machine|tomograph|camera"
+    r"|manufacturer|vendor|operator|rater|examiner|experimenter|technician|assessor|clinician"
+    r"|therapist|family|race|ethnic(ity)?|nationality|sex|gender|genotype|apoe|(sub)?group"
+    rf"|stratum){_OF_A_LABEL}|id"
+)
+# These may as well end the name of a quantity, as in fluency_category or age_diagnosis.
+_LABEL_IF_CODED = re.compile(
+    r"(clinic|lab|loc|university|region|province|ward|study|project|protocol|sequence|device"
+    r"|acq(uisition)?|magnet|platform|system|instrument|station|software|tracer|school|diag(nosis)?"
+    rf"|dx|arm|(sub)?type|category|code|label|source|model|occupation){_OF_A_LABEL}"
 )
 _COMPOUND = re.compile(r"(scan|study|mri?|pet|test|imaging|acq)(?=site|cent|scanner)")
 # These may as well name a score, such as the Edinburgh inventory's.
 _LABEL_OR_SCORE = frozenset(("handedness", "hand", "condition", "treatment", "status"))
 _QUANTITY_WORDS = frozenset(("n", "in", "at", "to", "from", "since", "per", "of", "count"))
+_UNITS = frozenset(("age", "years", "yrs", "months", "weeks", "days", "hours", "dose", "score"))
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([T ].*)?"
@@ -43,7 +54,11 @@ _DATE = re.compile(
     rf"|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}",
     re.IGNORECASE,
 )
-_CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|9\.99+|([5-8])\3{2,})|-(77|88)")
+_CODE = re.compile(
+    r"-?(9{2,}[78]?(\.9+)?|9\.99+|([5-8])\3{2,})|-(77|88|10{3,})"
+    r"|-?(3276[78]|65535|214748364[78]|10{9,}|.*e\+[0-9]+)"  # the limits of types of numbers
+)
+_EXACT = 1e-10  # a share of variance that is only rounding
 _MAX_INFLATION = 100.0
 """A variance inflation factor that widens a standard error tenfold."""
 
@@ -131,14 +146,16 @@ def refuse_collinear(columns: Mapping[str, np.ndarray]) -> None:
     """Refuse a column that the others determine, exactly or so nearly that no slope is reliable.
 
     Each is (rows,) numbers or labels, or (rows, k) regressors, with nothing missing. Columns
-    that are constant are passed over. A square or cube beside its base is meant, and is allowed.
+    that are constant are passed over. A power or a product beside its bases is meant, and is
+    allowed.
     """
     bases: dict[str, np.ndarray] = {}
     for name, values in columns.items():
-        basis = _basis(_less_base(values, (columns[each] for each in bases)))
+        basis = _basis(values)
         if not basis.size:
             continue
-        if _unexplained(basis, bases.values()) < 1 / _MAX_INFLATION:
+        share = _unexplained(basis, bases.values())
+        if share < _EXACT or (share < 1 / _MAX_INFLATION and not _is_term(basis, bases.values())):
             for other in list(bases):
                 rest = {key: each for key, each in bases.items() if key != other}
                 if _unexplained(basis, rest.values()) < 1 / _MAX_INFLATION:
@@ -146,7 +163,7 @@ def refuse_collinear(columns: Mapping[str, np.ndarray]) -> None:
             share = _unexplained(basis, bases.values())
             how = (
                 f"The design is rank-deficient: the column {name} follows from {', '.join(bases)}"
-                if share < 1e-10
+                if share < _EXACT
                 else f"The column {name} nearly follows from {', '.join(bases)} (variance "
                 f"inflation factor {1 / share:,.0f}), so their effects cannot be told apart"
             )
@@ -193,7 +210,7 @@ def _kind(name: str, cells: Sequence[Cell], sidecar: Mapping[str, Any]) -> tuple
         return "number", ""
     values = np.array([_value(cell) for cell in known])
     numbers = values[np.isfinite(values)]
-    is_named = _names_a_label(name, is_small=bool(np.isin(numbers, range(10)).all()))
+    is_named = _names_a_label(name, numbers)
     # A few words among numbers are typing errors, which reading the numbers will name.
     if len(numbers) < len(known) / 2 or any(re.fullmatch("0[0-9]+", str(x)) for x in known):
         counted = {str(cell) for cell in known if re.match(r"\W*[0-9]", str(cell))}
@@ -213,14 +230,20 @@ def _kind(name: str, cells: Sequence[Cell], sidecar: Mapping[str, Any]) -> tuple
     return "number", f"if these are codes of categories, write C({name})" if few else ""
 
 
-def _names_a_label(name: str, *, is_small: bool) -> bool:
+def _names_a_label(name: str, numbers: np.ndarray) -> bool:
     """Judge by the last words: ``mri_site`` is a label, and ``site_distance`` is not."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     words = re.findall(r"[^\W\d_]+", _COMPOUND.sub("", spaced))
     if not words or _QUANTITY_WORDS & set(words[:-1]):
         return False
+    is_small = bool(np.isin(numbers, range(10)).all())
+    is_coded = len(set(numbers)) <= len(numbers) / 3 and not _UNITS & set(words)
     endings = words[-1], " ".join(words[-2:])
-    return any(map(_LABEL_NAME.fullmatch, endings)) or (is_small and words[-1] in _LABEL_OR_SCORE)
+    return (
+        any(map(_LABEL_NAME.fullmatch, endings))
+        or ((is_small or is_coded) and any(map(_LABEL_IF_CODED.fullmatch, endings)))
+        or (is_small and words[-1] in _LABEL_OR_SCORE)
+    )
 
 
 def _labels(cells: Sequence[Cell]) -> list[str | None]:
@@ -325,14 +348,15 @@ def _unexplained(basis: np.ndarray, others: Iterable[np.ndarray]) -> float:
     return float(np.linalg.svd(rest, compute_uv=False).min() ** 2)
 
 
-def _less_base(values: np.ndarray, earlier: Iterable[np.ndarray]) -> np.ndarray:
-    """Where one of two columns is a power of the other, keep what a straight line leaves."""
-    for other in earlier:
-        if any(v.dtype.kind not in "fiu" or v.ndim > 1 or len(set(v)) < 6 for v in (values, other)):
-            continue
-        own, base = _basis(values), _basis(other)
-        line = _unexplained(own, [base])
-        curve = min(_unexplained(y, [x, x**2, x**3]) for x, y in ((own, base), (base, own)))
-        if line > 1e-10 and curve < line / 1000:
-            return own - base @ (base.T @ own)
-    return values
+def _is_term(own: np.ndarray, earlier: Iterable[np.ndarray]) -> bool:
+    """Whether a product of columns explains nearly all that a straight line leaves of another."""
+    singles = [basis for basis in earlier if basis.shape[1] == 1]
+    if own.shape[1] > 1 or len(own) < 8:
+        return False
+    fits = [(own, [x, y], [x * y]) for x, y in combinations(singles, 2)]
+    for x, y in (pair for base in singles for pair in ((own, base), (base, own))):
+        if len(np.unique(x.round(9))) > 5:  # a cubic passes through any few points
+            fits.append((y, [x], [x**2, x**3]))
+    return any(
+        _unexplained(y, line + curve) < _unexplained(y, line) / 20 for y, line, curve in fits
+    )

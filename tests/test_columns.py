@@ -127,3 +127,29 @@ def test_correlated_columns_and_powers_pass():
     age = rng.uniform(60, 80, 24)
     refuse_collinear({"age": age, "onset": age - rng.normal(5, 2, 24), "one": np.ones(24)})
     refuse_collinear({"age": age, "age2": (age**2).round(2)})
+
+
+@pytest.mark.parametrize("name", ["age_diagnosis", "fluency_category", "fugl_meyer_arm", "AgeDx"])
+def test_a_quantity_may_end_like_a_label(name):
+    assert read_column(name, np.arange(20, 44)).kind == "number"
+    assert read_column(name, [1, 2, 3] * 8).kind == "label"
+
+
+@pytest.mark.parametrize("name", ["sites", "scanner_serial", "site_v2", "facility", "pet_camera"])
+def test_other_names_of_a_site(name):
+    assert read_column(name, [101, 205, 317] * 2).kind == "label"
+
+
+@pytest.mark.parametrize("code", [-1000, -32768, 65535, 1e30])
+def test_the_limit_of_a_type_is_a_code(code):
+    with pytest.raises(BadDataError, match="code for a missing value"):
+        read_column("iq", [*range(90, 110), code])
+    assert read_column("x", np.linspace(code / 2, code, 20)).kind == "number"
+
+
+def test_powers_and_products_are_meant():
+    age, sex = np.random.default_rng(0).uniform(60, 80, 24), np.arange(24) % 2
+    refuse_collinear({"age": age.round(1), "square": (age**2).round()})
+    refuse_collinear({"age": age, "square": age**2, "cube": age**3, "sex": sex, "both": age * sex})
+    with pytest.raises(BadDataError, match="months nearly follows from age"):
+        refuse_collinear({"age": age.round(), "months": (12 * age).round()})

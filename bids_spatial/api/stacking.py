@@ -67,7 +67,7 @@ def stack(
             maps, [image.name for image in filter(None, images) for _ in range(image.count)]
         )
     found = stack_maps(
-        maps, present, np.ones(masker.domain.size, bool), coverage, masker.domain.mask
+        maps, present, np.ones(masker.domain.size, bool), coverage, masker.grid, masker.domain.mask
     )
     return found.values.reshape(present.size, -1), masker.subset(found.kept)
 

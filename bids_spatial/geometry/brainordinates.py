@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.grid import Grid
@@ -134,7 +135,28 @@ class Brainordinates:
             valid[deep] = self.volume.has_data(self.to_volume(values)).ravel()[self.index[deep]]
         return valid
 
-    not_padding = has_data
+    def not_padding(self, values: np.ndarray) -> np.ndarray:
+        """Mark what `has_data`, and the vertices at zero that no blank path joins to the wall."""
+        valid = self.has_data(values)
+        for side, mesh in enumerate(self.meshes):
+            own = (self.part == side) & self.whole_brain
+            if mesh and (zeros := own & (values == 0)).any():
+                wall, blank = np.ones((2, len(mesh.points)), bool)
+                wall[self.index[own]] = blank[self.index[own & valid]] = False
+                parts = _patches(mesh, blank)
+                valid[zeros] = ~np.isin(parts[self.index[zeros]], parts[wall])
+        return valid
+
+    def patches(self, mask: np.ndarray) -> np.ndarray:
+        """As `Grid.patches`. A hemisphere without a mesh is one part."""
+        parts, deep = np.zeros(self.shape, int), self.part == VOXELS
+        if self.volume:
+            parts[deep] = self.volume.patches(self.to_volume(mask)).ravel()[self.index[deep]]
+        for side, mesh in enumerate(self.meshes):
+            own = mask & (self.part == side)
+            inside = np.isin(np.arange(self.vertex_counts[side]), self.index[own])
+            parts[own] = parts.max() + (_patches(mesh, inside)[self.index[own]] if mesh else 1)
+        return parts
 
     def mesh(self, side: int) -> Mesh:
         """Give the mesh of the left (0) or the right (1) cortex."""
@@ -246,3 +268,9 @@ class Brainordinates:
                 for n in (0, 1)
             ),
         )
+
+
+def _patches(mesh: Mesh, inside: np.ndarray) -> np.ndarray:
+    parts = np.zeros(len(inside), int)
+    parts[inside] = 1 + csgraph.connected_components(mesh.graph.adjacency[inside][:, inside])[1]
+    return parts

@@ -98,6 +98,10 @@ class Grid:
         valid = self.has_data(volume)
         return valid | (enclosed[parts] & (volume == 0)) if enclosed.any() else valid
 
+    def patches(self, mask: np.ndarray) -> np.ndarray:
+        """Give each connected part of a mask its own number above zero, and the rest zero."""
+        return ndimage.label(mask)[0]
+
     def to_arrays(self) -> dict[str, Any]:
         """Give what must be stored beside a mask, which has its shape."""
         return {"affine": self.affine}

@@ -72,10 +72,17 @@ _REST = _found("resting-state runs", "rest")
 _BOLD = _found("BOLD runs", "task", "rest")
 _TESTED = _found("BOLD runs of a task, or first-level maps", "task", "maps")
 _MAPS = _found("a task, first-level maps or PET; resting state has no maps", "task", "maps", "pet")
-_PET = _found(
-    "PET scans in a pet/ folder, which it acts on as they are first read. The images of a "
-    "--maps-table, and the participant level's results, are used as they are",
-    "pet",
+_PET = _found("PET scans in a pet/ folder, which it acts on as they are first read", "pet")
+_UPTAKE = Need(
+    "PET scans in a pet/ folder or a --maps-table. The participant level's results are used as "
+    "they are",
+    lambda options, facts: (
+        "pet" in facts
+        or (
+            options.selection.maps_table
+            and (options.analysis_level != "group" or options.group.group_input == "effect")
+        )
+    ),
 )
 _SURFACE = _found("CIFTI or GIFTI data, which --space chooses", "surface")
 _SMOOTHER = Need("a --smoother", lambda options, _: options.smoothing.methods)
@@ -118,12 +125,12 @@ _SELECTION = (
     "session_label task_id space derivatives maps_table input_kind bids_filter_file "
     "bids_database_dir skip_bids_validation"
 )
-_OF_PET = "pet_window pet_reference pet_reference_labels"
 
 PARTICIPANT: Mapping[str, tuple[Need, ...]] = {
     f"{_SELECTION} skip_bad_subjects atlas mask": (),
     "mesh": (_SURFACE,),
-    _OF_PET: (_PET,),
+    "pet_window": (_PET,),
+    "pet_reference pet_reference_labels": (_UPTAKE,),
     "confounds high_pass fd_threshold dvars_threshold dummy_scans": (_BOLD,),
     "rest_task": (_BOLD, _present("task", attrgetter("first_level.rest_task"))),
     "compcor_components": (_BOLD, _COMPCOR),
@@ -160,7 +167,8 @@ PARTICIPANT: Mapping[str, tuple[Need, ...]] = {
 GROUP: Mapping[str, tuple[Need, ...]] = {
     f"{_SELECTION} contrast model analyses atlas group_mask": (),
     "mesh": (_SURFACE,),
-    _OF_PET: (_PET,),
+    "pet_window": (_PET,),
+    "pet_reference pet_reference_labels": (_UPTAKE,),
     "repeated_measure session_order group_input group_fwhm": (_MAPS,),
     "group_column covariates adjust": (_analysis("st", "bspm"),),
     "formula factors_table tests conjunction roi": (_ST,),

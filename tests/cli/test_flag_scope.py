@@ -141,9 +141,9 @@ def test_a_pet_reference_is_refused_where_the_maps_were_made_without_it(tmp_path
 
 
 @pytest.mark.parametrize("level", LEVELS)
-def test_a_pet_reference_is_refused_with_a_table_of_maps(tmp_path, capsys, level):
+def test_a_pet_reference_is_refused_with_a_table_of_signed_maps(tmp_path, capsys, level):
     maps = Maps(tmp_path)
     rows = {"participant_id": SUBJECTS, "effect": [maps.path(each) for each in SUBJECTS]}
     table = write_table(tmp_path / "maps.tsv", rows)
-    assert main(maps.command("--maps-table", table, "--pet-reference=global", level=level)) == 2
-    assert "--maps-table" in capsys.readouterr().err
+    assert main(maps.command("--maps-table", table, "--pet-reference=global", level=level)) == 65
+    assert "holds a difference or a statistic" in capsys.readouterr().err

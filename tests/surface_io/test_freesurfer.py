@@ -10,8 +10,10 @@ from nibabel.gifti import GiftiDataArray, GiftiImage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bids_spatial as bs
+from bids_spatial.api.maps import as_maps
 from bids_spatial.cli import main
 from bids_spatial.dataset.atlases import meshes, templates
+from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import read_header, read_volume
 from bids_spatial.errors import BadDataError, MissingInputError
 from bids_spatial.geometry.brainordinates import Brainordinates
@@ -206,3 +208,43 @@ def test_real_pet_overlays_give_the_mean_of_their_files(shared, tmp_path):
     (path,) = folder.out.glob("group/*hemi-L*test-mean_stat-effect*.gii")
     expected = np.mean([nib.load(each).get_fdata().ravel() for each in left], axis=0)
     assert_allclose(nib.load(path).agg_data(), expected * CORTEX[:N], atol=1e-6)
+
+
+@pytest.mark.parametrize("source", ["TemplateFlow", "subject"])
+def test_a_label_gives_the_whole_medial_wall(tmp_path, monkeypatch, source):
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
+    walls = [np.abs(meshes.fsaverage5(side).points[:, 0]) < 8 for side in (0, 1)]
+    for folder in ("tpl-fsaverage", "sub-01/anat"):
+        (tmp_path / folder).mkdir(parents=True)
+    for hemi, wall in zip("LR", walls, strict=True):
+        name = f"sub-01/anat/sub-01_hemi-{hemi}_space-fsaverage5_desc-cortex_mask"
+        if source == "TemplateFlow":
+            name = f"tpl-fsaverage/tpl-fsaverage_hemi-{hemi}_den-10k_atlas-Destrieux2009_dseg"
+        labels = np.where(wall, 42 * (source == "TemplateFlow"), 1).astype("i4")
+        image = GiftiImage(darrays=[GiftiDataArray(labels, "label")])
+        for key, text in ((1, "G_cuneus"), (42, "Medial_wall")):
+            image.labeltable.labels.append(label := nib.gifti.GiftiLabel(key))
+            label.label = text
+        image.to_filename(tmp_path / f"{name}.label.gii")
+    scan = SourceFile(tmp_path / "bold", tmp_path, {"sub": "01", "space": "fsaverage5"})
+    grid = Brainordinates.of_hemispheres([N] * 2)
+    found = meshes.place_on_meshes(grid, "fsaverage5", (), scan)[0].medial_wall
+    assert np.array_equal(found, np.concatenate(walls) | ~CORTEX)
+
+
+def test_zeros_on_the_cortex_are_values_unless_they_reach_the_wall(tmp_path):
+    maps, points = Maps(tmp_path, subjects=[]), meshes.fsaverage5(0).points
+    values = (1 + np.random.default_rng(0).normal(size=(6, 2 * N))).astype("f4") * CORTEX
+    island = np.flatnonzero(points[:, 0] < -55)
+    rim = np.flatnonzero(meshes.fsaverage5(0).graph.adjacency @ ~CORTEX[:N] * CORTEX[:N])
+    values[:3, island] = values[0, rim] = 0
+    paths = [maps.root / f"lh.s{n}.func.gii" for n in range(6)]
+    for path, own in zip(paths, values, strict=True):
+        for side, half in zip(("lh", "rh"), np.split(own, 2), strict=True):
+            image = GiftiImage(darrays=[GiftiDataArray(half)])
+            image.to_filename(path.with_name(side + path.name[2:]))
+    rows = {"participant_id": range(6), "space": ["fsaverage5"] * 6, "effect": paths}
+    command = maps.study("--maps-table", write_table(maps.root / "m.tsv", rows)).maps
+    for found in (command, as_maps(paths, mesh="fsaverage5")):
+        first = found.place.domain.unmask(found.values[0, 0], np.nan)
+        assert (first[island] == 0).all() and np.isnan(first[rim]).all()

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
-from bids_spatial.dataset.io.files import shipped
+from bids_spatial.dataset.io.files import SourceFile, shipped
 from bids_spatial.dataset.io.images import read_voxels
-from bids_spatial.errors import warn
+from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.anatomy import in_mni_space
-from bids_spatial.geometry.domain import AnyGrid
+from bids_spatial.geometry.domain import AnyGrid, Domain
 from bids_spatial.geometry.extraction import find_brain, litres, near
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.volume import Volume
@@ -18,6 +19,7 @@ MARGIN = 7.0
 """In mm around an outline of the brain. It allows for smoothing and for errors of registration."""
 _LEAST, _MOST = 0.6, 2.2
 """Litres that a brain may have. The MNI template is larger than most, with 1.9."""
+_BLUR = 20.0  # mm; evens out noise, and leaves the outline of a head
 _TEMPLATE = "nilearn/datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
@@ -42,11 +44,29 @@ def within_brain(
     brain = find_brain(image() * mask, grid)
     if brain and _LEAST < litres(brain.mask, brain.grid) < _MOST:
         return mask & near(brain, grid, MARGIN)
-    warn(
-        f"The data fill {litres(mask, grid):.1f} litres, more than a brain, and no brain could be "
-        "made out in them. The results may show the face. Give a brain mask with --mask."
-    )
     return mask
+
+
+def refuse_face(image: SourceFile, values: np.ndarray, domain: Domain, has_mask: bool) -> None:
+    """Refuse (elements,) values that `within_brain` could not cut, and that show a head.
+
+    A mask is the user's word for where the brain is, so that a large one gives a warning alone.
+    """
+    mask, grid, space = domain.mask, domain.grid, image.entities.get("space")
+    if not (isinstance(grid, Grid) and exceeds_a_brain(mask, grid)) or in_mni_space(space, grid):
+        return
+    sizes = np.abs(np.nan_to_num(domain.unmask(values), posinf=0, neginf=0))
+    blurred = ndimage.uniform_filter(sizes, np.ceil(_BLUR / np.array(grid.voxel_size)).astype(int))
+    dark, bright = np.quantile(blurred, [0.1, 0.9])
+    if dark > bright / 2:  # alike throughout the field of view, as z is in air and in tissue
+        return
+    text = (
+        f"{image.path} fills {litres(mask, grid):.1f} litres, more than a brain, and no brain can "
+        "be made out in it, so the results could show the face. Give a brain mask with --mask."
+    )
+    if not has_mask:
+        raise BadDataError(text)
+    warn(text)
 
 
 def template_brain(grid: Grid) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from bids_spatial.dataset.atlases import templates
+from bids_spatial.dataset.atlases.surface_labels import blank_labels
 from bids_spatial.dataset.io.files import SourceFile, read_bytes, shipped
 from bids_spatial.entities import parse_name
 from bids_spatial.errors import BadDataError, MissingInputError
@@ -19,7 +20,7 @@ from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.mesh import Mesh
 from bids_spatial.surface_io.files import read_mesh, shared
-from bids_spatial.surface_io.gifti import load_gifti
+from bids_spatial.surface_io.gifti import load_gifti, names_in
 from bids_spatial.surface_io.hemispheres import find_pair
 
 FSAVERAGE5_VERTICES = 10_242
@@ -32,6 +33,10 @@ _DENSITIES = {
     40_962: "41k",
     59_292: "59k",
     163_842: "164k",
+}
+_WALL_FILES = {
+    "fsLR": "desc-nomedialwall_dparc.label.gii",
+    "fsaverage": "atlas-Destrieux2009_dseg.label.gii",
 }
 _MIDTHICKNESS = "Give the midthickness surface of each hemisphere."
 _VERTEX_SPACING = 3.0  # mm, on fsaverage5
@@ -75,12 +80,14 @@ def place_on_meshes(
         files += paths
         if np.sum(grid.part == side) < count:  # the file has left the wall out itself
             continue
+        own = grid.part == side
+        if template:
+            # fsaverage5 ships with nilearn, so that it needs no network.
+            wall[own] = _template_wall(template, side, count, fetch and is_standard and bool(paths))
         if template == "fsaverage":
-            wall[grid.part == side] = _fsaverage_wall(meshes[side], side, count)
-        elif template:
-            wall[grid.part == side] = _template_wall(template, side, count, fetch and is_standard)
-        elif image and (cortex := _own_cortex(image, side, count)):
-            wall[grid.part == side] = ~(load_gifti(cortex).agg_data() > 0)
+            wall[own] |= _fsaverage_wall(meshes[side], side, count)
+        if image and (cortex := _own_cortex(image, side, count)):
+            wall[own] |= ~(load_gifti(cortex).agg_data() > 0)
             files.append(cortex)
     return replace(grid.with_meshes(meshes), medial_wall=wall), tuple(files)
 
@@ -225,12 +232,16 @@ def _fsaverage_wall(mesh: Mesh | None, side: int, count: int) -> np.ndarray:
 
 
 def _template_wall(template: str, side: int, count: int, fetch: bool) -> np.ndarray:
+    """Give TemplateFlow's wall, or else none. Destrieux's atlas covers just the cortex."""
     with suppress(MissingInputError):
-        if path := _template_file(template, side, count, "desc-nomedialwall_dparc.label.gii"):
+        if path := _template_file(template, side, count, _WALL_FILES[template]):
             if fetch:
                 templates.fetch(path)
             if templates.is_fetched(path):
-                return load_gifti(path).agg_data() == 0
+                image = load_gifti(path)
+                if template == "fsLR":
+                    return image.agg_data() == 0
+                return np.isin(image.agg_data(), [-1, *blank_labels(names_in(image))])
     return np.zeros(count, bool)
 
 

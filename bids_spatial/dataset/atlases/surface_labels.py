@@ -43,7 +43,11 @@ def counted_from_one(
     return labels + 1, [{n + 1: name for n, name in table.items() if n >= 0} for table in tables]
 
 
+def blank_labels(table: Mapping[int, str]) -> list[int]:
+    """List the numbers whose names, such as ``Medial_wall``, say that they are no region."""
+    return [n for n, name in table.items() if name.lower().endswith(_NO_REGION)]
+
+
 def _named(labels: np.ndarray, table: Mapping[int, str]) -> tuple[np.ndarray, dict[int, str]]:
-    blank = [n for n, name in table.items() if name.lower().endswith(_NO_REGION)]
-    labels = np.where(np.isin(labels, blank), 0, labels)
+    labels = np.where(np.isin(labels, blank_labels(table)), 0, labels)
     return labels, {n: table[n] for n in np.unique(labels).tolist() if n and table.get(n)}

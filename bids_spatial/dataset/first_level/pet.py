@@ -15,11 +15,15 @@ from bids_spatial.dataset.io.kinds import check_mask
 from bids_spatial.dataset.layout.spaces import check_space, is_native, template_name
 from bids_spatial.entities import parse_name, some
 from bids_spatial.errors import BadDataError, warn
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.grid import Grid
+from bids_spatial.options import Options
 from bids_spatial.options.pet import PetOptions
 
 CONTRAST = "uptake"
 """The ``contrast`` entity of maps made from PET."""
+RATIO = "ratio"
+"""The units of uptake that has been divided by a reference."""
 _MIN_OVERLAP = 0.25  # of the reference region with the data, as for an atlas
 
 
@@ -48,17 +52,52 @@ def read_uptake(runs: Sequence[SourceFile], options: PetOptions) -> tuple[np.nda
     if not inside.any():
         raise BadDataError(f"{path} holds only zeros and NaN. Preprocess it again.")
     if options.pet_reference is not None:
-        region = reference_region(options, runs[0], grid, valid)
-        if region is None:
-            # Without a brain mask, an eighth of the mean keeps the air out, as it does in SPM.
-            region = valid & (uptake > uptake[valid].mean() / 8) if brain is None else inside
-        if not (region.any() and (level := uptake[region].mean()) > 0):
-            raise BadDataError(
-                f"{path} has no uptake in the reference region. Check --pet-reference."
-            )
-        uptake /= level
+        uptake /= _reference_level(np.where(valid, uptake, 0), grid, runs[0], brain, options)
     inside = within_brain(inside, grid, runs[0].entities.get("space"), lambda: uptake)
     return np.where(inside, uptake, np.nan).astype(np.float32), grid
+
+
+def table_scaling(options: Options) -> PetOptions | None:
+    """Give the options by which the images of a table of maps are scaled, if they are."""
+    return options.pet if options.selection.maps_table and options.pet.pet_reference else None
+
+
+def scale_listed(
+    values: np.ndarray,
+    grid: AnyGrid,
+    image: SourceFile,
+    brain: np.ndarray | None,
+    options: PetOptions,
+) -> np.ndarray:
+    """Divide an image of a table of maps by its mean in the reference region."""
+    held = values[np.isfinite(values)]
+    # Reconstruction leaves small negative values in the air, which weigh little.
+    if image.entities["stat"] != "effect" or held.sum() < 0.5 * np.abs(held).sum():
+        raise BadDataError(
+            f"--pet-reference scales images of uptake, and {image.path} holds a difference or a "
+            "statistic. Leave the flag out, or list only the scans themselves, under effect."
+        )
+    return values / _reference_level(values, voxel_grid(image.path, grid), image, brain, options)
+
+
+def _reference_level(
+    uptake: np.ndarray, grid: Grid, image: SourceFile, brain: np.ndarray | None, options: PetOptions
+) -> float:
+    valid = np.isfinite(uptake) & (uptake != 0)
+    region = reference_region(options, image, grid, valid)
+    if region is None:
+        # Without a brain mask, an eighth of the mean keeps the air out, as it does in SPM.
+        region = valid & (uptake > uptake[valid].mean() / 8 if brain is None else brain)
+    if not (region.any() and (level := uptake[region].mean(dtype=float)) > 0):
+        raise BadDataError(
+            f"{image.path} has no uptake in the reference region. Check --pet-reference."
+        )
+    return float(level)
+
+
+def settings_of(options: PetOptions) -> dict[str, Any]:
+    """Give the settings of a step that reads uptake, with the reference image as a path."""
+    return {**options.settings(), "pet_reference": options.reference_image or options.pet_reference}
 
 
 def _check_frame(run: SourceFile, frame: np.ndarray, may_be_blank: bool) -> None:
@@ -128,4 +167,4 @@ def _marked(volume: np.ndarray, options: PetOptions) -> np.ndarray:
 def uptake_units(image: SourceFile, options: PetOptions) -> Any:
     """Name the units of `read_uptake`'s map."""
     units = image.metadata.get("Units", "arbitrary")
-    return "ratio" if options.pet_reference else standard_units(units)
+    return RATIO if options.pet_reference else standard_units(units)

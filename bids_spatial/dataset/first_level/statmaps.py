@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from bids_spatial.dataset.atlases.brain import within_brain
+from bids_spatial.dataset.first_level.pet import scale_listed
 from bids_spatial.dataset.first_level.runs import common_mask
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.headers import Header
@@ -18,6 +19,7 @@ from bids_spatial.dataset.layout.spaces import check_mask_space
 from bids_spatial.entities import Entities
 from bids_spatial.errors import BadDataError
 from bids_spatial.geometry.domain import AnyGrid
+from bids_spatial.options.pet import PetOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +65,15 @@ def by_stat(files: Sequence[SourceFile]) -> dict[str, list[SourceFile]]:
     return stats
 
 
-def read_maps(maps: ImportedMaps) -> tuple[dict[str, list[np.ndarray]], np.ndarray]:
+def read_maps(
+    maps: ImportedMaps, scaling: PetOptions | None = None
+) -> tuple[dict[str, list[np.ndarray]], np.ndarray]:
     """Read the 3-D volumes of each stat, and the mask of voxels that every run has values for."""
     mask = common_mask(maps.masks, maps.grid)
     volumes: dict[str, list[np.ndarray]] = {stat: [] for stat in maps.files}
     for stat, files in maps.files.items():
         for file in files:
-            values, own = read_statmap(file, maps.masks)
+            values, own = read_statmap(file, maps.masks, scaling)
             # The nearest voxel, since interpolation would shrink the variance of z.
             volumes[stat].append(place(file.path, values, own, maps.grid))
     mask = maps.grid.whole_brain & (True if mask is None else mask)
@@ -90,13 +94,19 @@ def check_statistic(file: SourceFile, header: Header) -> None:
         check_mask_space(file.mask, own, file.entities.get("space"), header.grid)
 
 
-def read_statmap(file: SourceFile, masks: Sequence[Path | None]) -> tuple[np.ndarray, AnyGrid]:
+def read_statmap(
+    file: SourceFile, masks: Sequence[Path | None], scaling: PetOptions | None = None
+) -> tuple[np.ndarray, AnyGrid]:
     """Read a first-level map on its own grid, t as z, and check that its values make sense."""
     header, values = read_map_and_header(file.path, volume=file.volume)
     values = as_z(clip_infinite(values, file.path), _degrees_of_freedom(file, header))
     mask = common_mask(masks, header.grid) if is_statistic(file) else None
     inside = values if mask is None else values[mask]
     check_values(file.path, inside, header.content, file.entities["stat"])
+    if scaling:
+        values = scale_listed(
+            values, header.grid, file, common_mask([file.mask], header.grid), scaling
+        )
     return values, header.grid
 
 

@@ -7,9 +7,9 @@ from itertools import groupby
 from operator import itemgetter
 
 import numpy as np
-from scipy import ndimage
 
 from bids_spatial.errors import BadDataError
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.volume import to_volume
 
 
@@ -38,13 +38,14 @@ def stack_maps(
     present: np.ndarray,
     limit: np.ndarray,
     min_coverage: float | None,
+    grid: AnyGrid,
     places: np.ndarray,
 ) -> Stack:
     """Stack (elements,) maps, which are NaN where they have no data.
 
     They come subject by subject, one for each true cell of the (subjects, sessions) ``present``.
     Of the (elements,) ``limit``, the elements are kept that a share ``min_coverage`` of the
-    subjects cover. Without that share, all are kept. ``places`` marks the elements on their grid.
+    subjects cover. Without that share, all are kept. ``places`` marks the elements on the ``grid``.
     """
     nonzero, packed, rows = np.zeros(len(limit), bool), [], iter(maps)
     for subject, session in np.argwhere(present):
@@ -61,7 +62,7 @@ def stack_maps(
         gaps = np.zeros(len(limit), bool)
         for _, _, bits, _ in own:
             held, zeros = _unpack(bits, len(limit))
-            bits[1] = np.packbits(zeros := _true_zeros(zeros, nonzero, places))
+            bits[1] = np.packbits(zeros := _true_zeros(zeros, nonzero, grid, places))
             gaps |= ~(held | zeros)
         absences += gaps
         last_absent[gaps] = subject
@@ -89,7 +90,9 @@ def _unpack(bits: np.ndarray, count: int) -> np.ndarray:
     return np.unpackbits(bits, axis=1, count=count).view(bool)
 
 
-def _true_zeros(zeros: np.ndarray, nonzero: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _true_zeros(
+    zeros: np.ndarray, nonzero: np.ndarray, grid: AnyGrid, places: np.ndarray
+) -> np.ndarray:
     """Drop each patch of a map's zeros that holds an element where no map is ``nonzero``.
 
     Such a patch is a hole in a mask, as white matter is in maps of grey matter.
@@ -97,7 +100,7 @@ def _true_zeros(zeros: np.ndarray, nonzero: np.ndarray, places: np.ndarray) -> n
     seeds, rest = zeros & ~nonzero, zeros & nonzero
     if not (seeds.any() and rest.any()):
         return rest
-    patches = ndimage.label(to_volume(zeros, places))[0][places]
+    patches = grid.patches(to_volume(zeros, places))[places]
     return rest & ~np.isin(patches, patches[seeds])
 
 

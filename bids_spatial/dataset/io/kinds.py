@@ -35,7 +35,8 @@ _SPM_DESCRIPTIONS = {
 }
 _BIDS_STATS = {
     "effect": "effect", "variance": "variance", "z": "z", "t": "t", "f": "F", "p": "p",
-    "rsquare": "R2", "rsquared": "R2", "errorts": "variance",
+    "rsquare": "R2", "rsquared": "R2", "r2": "R2", "errorts": "variance", "var": "variance",
+    "fstat": "F", "pval": "p", "pvalue": "p", "chi2": "squares", "chisq": "squares",
 }  # fmt: skip
 # As SPM, FSL and FS-FAST call their files, perhaps after a subject or a prefix such as w.
 _NAMES = {
@@ -48,6 +49,14 @@ _NAMES = {
     r"(^|_desc-brain_)mask\.": "mask",
     r"_dseg\.|\.d?label\.[gn]ii": "labels",
 }
+# A task or a contrast may be called so too, so these count only where no value is negative.
+_UNSIGNED_WORD = re.compile(
+    r"(?<![a-z])(var(iances?|cope|beta)?|(res|err|effect|beta|con)var|resms|mse|std_?err(or)?"
+    r"|stat-(se|sd|std)|(spm|z)f|f[_-]?(stat(istic)?|map|val(ue)?|test)s?|r_?sq(uared?|r)?"
+    r"|chi_?(2|sq(uared?)?)|p[_-]?val(ue)?s?)(?![a-z])"
+)
+_MAGNITUDE = "desc-magnitude"
+"""In a file's name, it vouches for a measure that is never negative, however that looks."""
 _SELECTOR = re.compile(r"(?<=[a-z])(?:'?\[(?P<afni>[^][/]+)\]'?|\s*,\s*(?P<spm>[1-9][0-9]*))$")
 
 _MAX_CENTRE_SHARE = 0.01
@@ -195,14 +204,30 @@ def check_values(name: Path | str, values: np.ndarray, content: Content, role: s
             f"{name} looks thresholded: it has values of both signs, but none near zero. Its "
             "blank voxels would count as missing, so give the unthresholded map."
         )
-    if role == "effect" and _is_squared_noise(held):
-        claim = f"{name} is never negative, and its values are distributed as those of F or R²"
-        if content.kind != "effect":
-            raise BadDataError(
-                f"{claim}, which have no direction. Give the effect map of a t contrast. If it is "
-                "one, put stat-effect in its name."
-            )
-        warn(f"{claim}. If it is such a map, every test against zero is wrong.")
+    if role == "effect" and held.min() > 0 and _MAGNITUDE not in (own := Path(name).name):
+        _check_positive(name, own, held, is_marked=content.kind == "effect")
+
+
+def _check_positive(name: Path | str, own: str, values: np.ndarray, is_marked: bool) -> None:
+    """Tell F, R² and variances from uptake, tissue and other measures that are never negative."""
+    rows, word = _rows_of_squares(values), _UNSIGNED_WORD.search(own.lower())
+    # F has a scale of its own. Activation raises its median, most of all with a single row.
+    scale = np.median(values) * rows / chdtri(rows, 0.5) if rows.size else rows
+    is_f = np.any((scale > 0.8) & (scale < 1 + 2 / rows**2))
+    is_squared = 1 in rows or (np.any(rows <= 3) and values.max() <= 1)
+    if is_f or (is_squared and not is_marked):
+        evidence = "its values are distributed as those of F or R²"
+    elif word and not is_marked:
+        evidence = f"{word[0]!r} in its name suggests a variance, F, R² or p"
+    else:
+        if is_squared:
+            warn(f"{name} is distributed as squared noise. If it is R², tests against zero fail.")
+        return
+    raise BadDataError(
+        f"{name} is never negative, and {evidence}, which have no direction. Give the effect map "
+        f"of a t contrast. If it is a measure that cannot be negative, put {_MAGNITUDE} in its "
+        "name, or in Python give arrays."
+    )
 
 
 def check_mask(name: Path | str, values: np.ndarray) -> None:
@@ -234,25 +259,26 @@ def _thresholding(z: np.ndarray, voxels: int) -> str | None:
 
 
 def _has_gap_at_zero(effects: np.ndarray) -> bool:
-    """About 5% of effects lie within a tenth of their median size: 10 of 200, and hardly ever 0."""
+    """A threshold leaves an empty band around zero, with values crowded against its edge."""
     if effects.size < _MIN_VALUES or not effects.min() < 0 < effects.max():
         return False
-    sizes = np.abs(effects)  # few distinct ones mean that the map was stored coarsely
+    sizes = np.abs(effects)
     if sizes.min() < 1e-3 * sizes.mean():
         return False
-    return bool(sizes.min() > 0.1 * np.median(sizes)) and len(np.unique(sizes)) > 100
+    distinct = np.unique(sizes)  # few of them mean that the map was stored coarsely
+    is_wide = len(distinct) > 100 and distinct[0] > 0.1 * np.median(sizes)
+    return bool(is_wide and distinct[10] < 1.04 * distinct[0])
 
 
-def _is_squared_noise(values: np.ndarray) -> bool:
-    """Whether values follow a scaled chi-square of 1 to 3 degrees of freedom, or a longer tail.
+def _rows_of_squares(values: np.ndarray) -> np.ndarray:
+    """List the degrees of freedom, up to 6, of the scaled chi-squares that positive values fit.
 
-    Uptake and tissue maps are positive too, but they have a plateau, or a gap above the air.
+    Their tail may be longer. Uptake and tissue maps have a plateau, or a gap above the air.
     """
-    if values.size < _MIN_VALUES or values.min() < 0:
-        return False
-    shares = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.97])
-    quantiles, dofs = np.quantile(values, shares), np.arange(1, 4)[:, None]
-    errors = chdtr(dofs, quantiles / quantiles[4] * chdtri(dofs, 0.5)) - shares
+    shares, dofs = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.97]), np.arange(1, 7)
+    if values.size < _MIN_VALUES:
+        return dofs[:0]
+    quantiles, column = np.quantile(values, shares), dofs[:, None]
+    errors = chdtr(column, quantiles / quantiles[4] * chdtri(column, 0.5)) - shares
     slack = np.sqrt(shares * (1 - shares)) * max(0.08, 3 / np.sqrt(values.size))
-    fits = (errors > -slack) & ((errors < slack) | (shares > 0.7))
-    return bool(fits.all(axis=1).any())
+    return dofs[((errors > -slack) & ((errors < slack) | (shares > 0.7))).all(axis=1)]

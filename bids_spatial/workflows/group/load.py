@@ -71,7 +71,7 @@ def _read(plan: StudyPlan, context: Context) -> tuple[Study, Stack]:
     volumes = replace(context.workers, scheduler=None).map_blocks(read, plan.cohort.files.values())
     limit, coverage = group_mask(grid, options).ravel(), options.group.group_coverage
     places = np.ones(grid.shape, bool)
-    stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage, places)
+    stack = stack_maps(map(np.ravel, volumes), design.present, limit, coverage, grid, places)
     domain = domain_of(stack.kept.reshape(grid.shape), grid)
     maps = Maps(
         stack.values,

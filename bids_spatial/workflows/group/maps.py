@@ -46,6 +46,7 @@ from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.surface import domain_of
 from bids_spatial.models.glm.inference import pool_maps
 from bids_spatial.options import Options
+from bids_spatial.options.pet import PetOptions
 from bids_spatial.options.smoothing import SMOOTHERS
 from bids_spatial.workflows.group.stale import is_retired, refuse_stale
 from bids_spatial.workflows.runtime.context import Context
@@ -124,10 +125,11 @@ def read_map(runs: Sequence[GroupMap], grid: AnyGrid, options: Options, fwhm: fl
 def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np.ndarray:
     """Read one map, or pool the runs of a scan."""
     file = files[0]
+    scaling = None if file.is_written else pet.table_scaling(options)
     if is_weighted(files):
-        volume, own = _pool_runs(files)
+        volume, own = _pool_runs(files, scaling)
     elif "stat" in file.entities:
-        volume, own = read_statmap(file, [file.mask, options.group.group_mask])
+        volume, own = read_statmap(file, [file.mask, options.group.group_mask], scaling)
         if file.beside and not (volume < 0).any():  # a variance with signs shows swapped columns
             for other in (each for each in file.beside if each.entities["stat"] == "variance"):
                 read_statmap(other, [])
@@ -135,9 +137,10 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
         volume, own = pet.read_uptake(files, options.pet)
     # This app writes zero in the holes of a mask, and no statistic is zero over a region.
     is_foreign = not file.is_written and not is_statistic(file)
-    valid = (
-        own.not_padding(volume) if is_foreign and own.same_voxels(grid) else own.has_data(volume)
-    )
+    if is_foreign and own.same_voxels(grid):
+        valid = (grid if grid.has_vertices else own).not_padding(volume)  # the group's has meshes
+    else:
+        valid = own.has_data(volume)
     if file.mask:
         valid &= read_mask(file.mask, own)
     if given := options.group.group_mask:
@@ -160,12 +163,12 @@ def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np
     return np.where(valid, volume, np.float32(np.nan))
 
 
-def _pool_runs(runs: Sequence[GroupMap]) -> tuple[np.ndarray, AnyGrid]:
+def _pool_runs(runs: Sequence[GroupMap], scaling: PetOptions | None) -> tuple[np.ndarray, AnyGrid]:
     """Weight runs by precision, as the participant level does."""
     grid = read_header(runs[0].path, volume=runs[0].volume).grid
     files = by_stat([file for run in runs for file in (run, *run.beside)])
     masks = tuple(run.mask for run in runs if run.mask)
-    volumes, mask = read_maps(ImportedMaps(runs[0].entities, files, grid, masks))
+    volumes, mask = read_maps(ImportedMaps(runs[0].entities, files, grid, masks), scaling)
     pooled = pool_maps({stat: [each[mask] for each in own] for stat, own in volumes.items()})
     return domain_of(mask, grid).unmask(pooled["effect"].astype(np.float32), np.nan), grid
 
@@ -256,6 +259,9 @@ def _input_map(images: Sequence[SourceFile], companions: Companions, options: Op
     others = [*file.read_with, file.mask]
     if "stat" in file.entities:
         file = replace(file, units=file.metadata.get("Units"))
+        if scaling := pet.table_scaling(options):
+            file = replace(file, units=pet.RATIO)
+            others += [scaling.reference_image]
         if file.entities["stat"] == "effect":
             file = replace(file, beside=tuple(map(companions.with_metadata, beside)))
         if file.entities.keys() & {"run", "dir"}:

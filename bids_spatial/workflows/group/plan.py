@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_spatial.dataset.atlases.atlas import TILES, Atlas, find_atlas, load_regions
 from bids_spatial.dataset.atlases.meshes import place_on_meshes
+from bids_spatial.dataset.first_level.pet import table_scaling
 from bids_spatial.dataset.first_level.statmaps import is_statistic
 from bids_spatial.dataset.first_level.stats_model import HigherModel, read_higher_model
 from bids_spatial.dataset.group.agreement import GroupMap
@@ -311,7 +312,8 @@ def _settings(cohort: Cohort, atlas: Atlas | None, options: Options) -> Mapping[
         settings["contrasts"] = options.first_level.contrast
     if is_statistic(first):
         settings["group_input"] = "z"
-    return settings if "stat" in first.entities else settings | options.pet.settings()
+    is_scaled_here = "stat" not in first.entities or table_scaling(options)
+    return settings | options.pet.settings() if is_scaled_here else settings
 
 
 def _absent(cohort: Cohort, records: Records, options: Options) -> tuple[str, ...]:

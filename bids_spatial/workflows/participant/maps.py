@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bids_spatial.dataset.atlases.brain import refuse_face
+from bids_spatial.dataset.first_level import pet
 from bids_spatial.dataset.first_level.smoothness import check_z
 from bids_spatial.dataset.first_level.statmaps import ImportedMaps, read_maps
 from bids_spatial.dataset.io.files import SourceFile
@@ -113,15 +115,21 @@ def subject_map(
 def import_maps(maps: ImportedMaps, anatomy: SubjectAnatomy, context: Context) -> SubjectMap:
     """Copy another program's maps into the tree, cleaned, with their runs combined."""
     stat = "z" if "z" in maps.files else "effect"
-    step = context.step("import", maps.entities, maps.sources)
-    runs = context.step("runs", maps.entities, maps.sources)
+    scaling = pet.table_scaling(context.options)
+    sources = [*maps.sources, *filter(None, [scaling.reference_image if scaling else None])]
+    settings = pet.settings_of(scaling) if scaling else {}
+    step = context.step("import", maps.entities, sources, settings)
+    runs = context.step("runs", maps.entities, sources, settings)
     needs_runs = keeps_runs(maps.files[stat], context.options)
     if not step.is_current() or (needs_runs and not runs.is_current()):
         with step:
-            volumes, mask = read_maps(maps)
+            volumes, mask = read_maps(maps, scaling)
             domain = domain_of(mask, maps.grid)
             values = {name: [volume[mask] for volume in each] for name, each in volumes.items()}
+            for name, files in maps.files.items():
+                refuse_face(files[0], values[name][0], domain, bool(maps.masks))
             units = maps.files.get("effect", maps.files[stat])[0].metadata.get("Units", "arbitrary")
+            units = pet.RATIO if scaling else units
             step.metadata.update(Origin="imported", Units=units)
             used = [file.path.name for file in maps.files[stat]]
             step.summarise(outputs.MapSummary(domain.size, used, pooling="precision"))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_spatial.dataset.atlases.brain import refuse_face
 from bids_spatial.dataset.first_level import pet
 from bids_spatial.dataset.first_level.pet_frames import Spans, check_spans, choose_frames
 from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask, pooled_entities
@@ -77,8 +78,7 @@ def reduce_pet(scan: PetScan, anatomy: SubjectAnatomy, context: Context) -> Subj
     files = (path for run in scan.images for path in (run.path, *run.read_with, run.mask))
     sources = list(dict.fromkeys(filter(None, (*files, options.reference_image))))
     units = pet.uptake_units(scan.images[0], options)
-    reference = options.reference_image or options.pet_reference
-    settings = {**options.settings(), "pet_reference": reference, "units": units}
+    settings = {**pet.settings_of(options), "units": units}
     step = context.step("pet", scan.entities, sources, settings)
     runs = context.step("runs", scan.entities, sources, settings)
     needs_runs = context.options.smoothing.needs_runs
@@ -86,6 +86,7 @@ def reduce_pet(scan: PetScan, anatomy: SubjectAnatomy, context: Context) -> Subj
         with step:
             volume, grid = pet.read_uptake(scan.images, options)
             domain = Volume(np.isfinite(volume), grid)
+            refuse_face(scan.images[0], volume[domain.mask], domain, bool(scan.images[0].mask))
             step.metadata.update(Origin="pet", Units=units, SecondsAfterInjection=scan.spans)
             step.summarise(MapSummary(domain.size, spans=scan.spans))
             write_maps(step, {"effect": volume[domain.mask]}, domain)

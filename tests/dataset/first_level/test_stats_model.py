@@ -49,6 +49,18 @@ def test_a_model_equals_the_same_design_by_flags(study, clean):
     assert not study.files("*task-other*")
 
 
+def test_a_cutoff_is_never_overridden(study, capsys):
+    assert study.run(*write_model(study), "--high-pass", "0.02") != 0
+    assert "Leave out --high-pass" in capsys.readouterr().err
+    volumes = len(motion()["trans_x"])
+    cosine = np.cos(np.pi * (np.arange(volumes) + 0.5) / volumes)
+    write_table(study.confounds(), {"cosine00": cosine})
+    flags = write_model(study, model={"X": [*X[:2], "cosine00", 1], "Options": {}})
+    assert study.run(*flags, "--high-pass", "0.05") == 65
+    assert "in place of the high-pass cutoff" in capsys.readouterr().err
+    assert study.run(*flags, "--high-pass", "0.002") == 0
+
+
 def test_transformations_give_modulators_and_derivatives(study):
     write_table(study.events(), EVENTS.assign(rt=[1, 4, 2, 2, 7, 3, 3, 9]))
     study.fit("--modulator", "a:rt", "--hrf", "spm + derivative")

@@ -8,6 +8,8 @@ from scipy import ndimage, stats
 
 import bids_spatial as bs
 from bids_spatial.api.maps import as_maps
+from bids_spatial.cli import main
+from bids_spatial.dataset.io.kinds import Content, check_values
 from bids_spatial.errors import BadDataError
 from tests.support.group_studies import AFFINE, BRAIN, SHAPE, Maps
 from tests.support.tiny_study import Study, write_image, write_table
@@ -114,12 +116,36 @@ def test_a_t_map_without_degrees_of_freedom_is_no_z_map(tmp_path):
         ("sub-1_stat-rSquare_statmap.nii", "", None, "R²"),
         ("a.nii", "", ("p value",), "p values"),
         ("a.nii", "", None, "distributed as those of F"),
+        ("sub-1_stat-effect_statmap.nii", "", None, "distributed as those of F"),
     ],
 )
 def test_unsigned_maps_are_no_effects(folder, name, description, intent, words):
     for number, values in enumerate(NOISE):
         save(folder.root / str(number) / name, values**2, description, intent)
     refused(folder, "{}/" + name, words)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("a{}.nii", 5), ("s{}_var.nii", 200), ("Fmap{}.nii", 12), ("{}_stderr.nii", 50)],
+)
+def test_unmarked_squares_are_refused_until_they_are_vouched_for(folder, name, rows):
+    squares = np.random.default_rng(2).chisquare(rows, NOISE.shape) / rows * BRAIN
+    for number, values in enumerate(squares):
+        save(folder.root / name.format(number), values)
+        save(folder.root / f"desc-magnitude_{name.format(number)}", values)
+    refused(folder, name, "put desc-magnitude in its name")
+    study = folder.study(*table(folder, effect=f"desc-magnitude_{name}"))
+    assert study.domain.size == as_maps(paths(folder, f"desc-magnitude_{name}")).place.domain.size
+
+
+def test_only_a_threshold_counts_as_a_gap_at_zero():
+    rng = np.random.default_rng(3)
+    for values in (*rng.normal(3, 1, (100, 400)), rng.normal([[-5], [5]], 0.5, (2, 200))):
+        check_values("contrast-variance.nii", np.r_[values.ravel(), -1], Content(), "effect")
+    noise = rng.normal(size=10_000)
+    with pytest.raises(BadDataError, match="looks thresholded"):
+        check_values("a.nii", noise * (np.abs(noise) > 2), Content(), "effect")
 
 
 def test_swapped_effects_and_variances_are_refused(folder):
@@ -132,11 +158,14 @@ def test_swapped_effects_and_variances_are_refused(folder):
         bs.detect_activation(folder.root / "a0.nii", variance=folder.root / "a1.nii")
 
 
-@pytest.mark.parametrize("kind", ["uptake", "uptake in air", "grey matter", "strong task"])
+@pytest.mark.parametrize(
+    "kind", ["skewed", "uptake", "uptake in air", "grey matter", "strong task"]
+)
 def test_positive_effects_pass(folder, recwarn, kind):
     core = ndimage.binary_erosion(BRAIN)
     for number, noise in enumerate(NOISE):
         values = {
+            "skewed": -20 * stats.norm.logcdf(noise),
             "uptake": np.exp(0.3 * noise),
             "uptake in air": np.where(core, 5 + noise, 0.05 * np.abs(noise)),
             "grey matter": stats.norm.cdf(2 * noise),
@@ -146,6 +175,23 @@ def test_positive_effects_pass(folder, recwarn, kind):
     assert folder.study(*table(folder, effect="a{}.nii")).domain.size == BRAIN.sum()
     bs.fit_st(paths(folder, "a{}.nii"))
     assert not [each for each in recwarn if "distributed" in str(each.message)]
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_pet_reference_scales_the_images_of_a_table(folder, whole):
+    uptake = np.arange(1, 7)[:, None, None, None] * (10 + NOISE) * BRAIN
+    region = BRAIN if whole else BRAIN & (np.indices(SHAPE)[0] < 4)
+    for number, values in enumerate(uptake):
+        save(folder.root / f"a{number}.nii", values)
+    reference = "global" if whole else save(folder.root / "reference.nii", region)
+    flags = (*table(folder, effect="a{}.nii"), "--pet-reference", reference)
+    expected = uptake[:, BRAIN] / uptake[:, region].mean(axis=1, keepdims=True)
+    maps = folder.study(*flags).maps
+    assert_allclose(maps.values[:, 0], expected, rtol=1e-5)
+    assert maps.units == "ratio"
+    assert main(folder.command(*flags, "--smoother=none", level="participant")) == 0
+    for later in ((), flags[2:]):
+        assert_allclose(folder.study(*later).maps.values[:, 0], expected, rtol=1e-5)
 
 
 def test_a_statistic_is_no_mask(folder):

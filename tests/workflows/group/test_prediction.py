@@ -347,6 +347,10 @@ def test_fit_and_apply_from_the_command_line(tmp_path, pet):
     use = [str(tmp_path / "new"), str(tmp_path / "out"), *shared, "--bspm-model"]
     assert main([*use, str(tmp_path / "absent.npz")]) == 66
     assert main([*use, str(path), "--group-fwhm", "6"]) == 65
+    write_dataset(other := tmp_path / "other", pet, pet.maps[6:7, :1])
+    for image in list(other.rglob("*task-a_*")):
+        image.rename(image.with_name(image.name.replace("task-a", "task-rest")))
+    assert main([str(other), *use[1:], str(path)]) == 65
     assert main([*use, str(path)]) == 0
     expected = load_bspm(path).predict(pet.maps[6, 0], {"sex": ["F"]})
     np.testing.assert_allclose(predicted(tmp_path, "1", "upper")[pet.mask], expected.upper, 1e-6)

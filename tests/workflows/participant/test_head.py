@@ -104,6 +104,23 @@ def test_mean_images_of_a_whole_head_are_cut_to_the_brain(tmp_path, kind):
     assert_nameless(study.out)
 
 
+@pytest.mark.parametrize("kind", ["bold", "pet", "effect"])
+def test_a_head_that_cannot_be_cut_needs_a_mask(tmp_path, capsys, kind):
+    study, rng = Study(tmp_path), np.random.default_rng(0)
+    ending = "contrast-a_stat-effect_statmap" if kind == "effect" else f"desc-preproc_{kind}"
+    name = f"sub-01_task-x_space-T1w_{ending}"
+    path = study.path(f"{name}.nii.gz", datatype="pet" if kind == "pet" else "func")
+    values = (100 * (HEAD > 0)[..., None] + 3) * (1 + 0.01 * rng.normal(size=(*SHAPE, 40)))
+    save(path, values if kind == "bold" else values[..., 0])
+    about = {"RepetitionTime": 1, "FrameTimesStart": [0], "FrameDuration": [9]}
+    write_json(path.with_name(f"{name}.json"), about)
+    tiny.write_table(study.events(), {"onset": [5, 22], "duration": 5, "trial_type": "a"})
+    assert study.run() == 65 and not study.files("*.nii.gz")
+    assert "could show the face" in "".join(capsys.readouterr())
+    assert study.run("--mask", save(tmp_path / "brain.nii", BRAIN)) == 0
+    assert farthest(study.files("*stat-effect_statmap.nii.gz")[0]) == 0
+
+
 def test_air_around_a_template_is_not_tested(tmp_path):
     maps, rng = Maps(tmp_path, subjects=[]), np.random.default_rng(0)
     paths = [maps.save(rng.normal(size=SHAPE), f"0{n}", affine=GRID) for n in range(6)]

@@ -120,6 +120,12 @@ def _mismatches(saved: _Saved, study: Outline) -> Iterator[str]:
     elif not saved.domain.grid.lines_up_with(study.domain.grid):
         grids = f"{saved.domain.grid}, but the maps have {study.domain.grid}"
         yield f"is on a grid of {grids}. Resample them to it"
+    for key, wanted, given in _other_labels(origin, study):
+        if given and "unnamed" not in (wanted, given):
+            yield (
+                f"was fitted to {key}-{wanted}, not {key}-{given}. Give such maps or, if these are "
+                f"the same, label them {key}-{wanted}"
+            )
     for key, what in _PREPARATION.items():
         if key in origin.settings and key in study.settings:
             wanted, given = (_as_typed(key, x[key]) for x in (origin.settings, study.settings))
@@ -131,6 +137,14 @@ def _mismatches(saved: _Saved, study: Outline) -> Iterator[str]:
             f"needs the covariates {', '.join(missing)}. Put them in participants.tsv, and give "
             f"--covariates {' '.join(saved.model.covariates)}"
         )
+
+
+def _other_labels(origin: Origin, study: Outline) -> Iterator[tuple[str, str, str]]:
+    """Give each entity that says what a model's maps measure, where the study's differs."""
+    for key in ("task", "contrast", "trc"):
+        wanted, given = origin.entities.get(key), study.entities.get(key, "")
+        if wanted and wanted.lower() != given.lower():
+            yield key, wanted, given
 
 
 def _as_typed(key: str, setting: object) -> str:
@@ -178,10 +192,8 @@ def _describe(
         raise BadDataError(f"{coverage} Check their space, their field of view and --group-mask.")
     if share < 1:
         step.warn(f"{coverage} Only that part is predicted.")
-    for key in ("task", "contrast", "trc"):
-        wanted, given = origin.entities.get(key), study.entities.get(key)
-        if wanted and wanted != given:
-            step.warn(f"{name} was fitted to {key}-{wanted}; these maps have {given or 'none'}.")
+    for key, wanted, given in _other_labels(origin, study):
+        step.warn(f"{name} was fitted to {key}-{wanted}; these maps have {given or 'none'}.")
     if _by_contrast(origin) and not _by_contrast(study):
         step.warn(
             f"{name} predicts contrast-{origin.sessions[1]} from contrast-{origin.sessions[0]}. "

@@ -1,13 +1,13 @@
 """Check a BOLD scan and build its designs, from headers and tables alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from bids_spatial.dataset.first_level.confounds import select_confounds
+from bids_spatial.dataset.first_level.confounds import is_cosine, select_confounds
 from bids_spatial.dataset.first_level.contrasts import AnyContrast, Contrast, FContrast
 from bids_spatial.dataset.first_level.events import (
     Predictors,
@@ -30,7 +30,7 @@ from bids_spatial.dataset.io.files import SourceFile, read_bytes
 from bids_spatial.dataset.io.tables import Table, read_table
 from bids_spatial.dataset.layout.pairing import Companions
 from bids_spatial.entities import format_entities
-from bids_spatial.errors import BadDataError, MissingInputError, collect_warnings, warn
+from bids_spatial.errors import BadDataError, MissingInputError, UsageError, collect_warnings, warn
 from bids_spatial.models.glm.design import Hrf, RunDesign, TooFewVolumesError, build_design
 from bids_spatial.options.first_level import FirstLevelOptions
 from bids_spatial.workflows.runtime.checks import Checks
@@ -132,6 +132,8 @@ def plan_bold(
 def high_pass(options: FirstLevelOptions, model: StatsModel | None) -> float:
     """Give the cutoff in Hz for runs without cosine confounds. A model has none unless it asks."""
     if model:
+        if len({model.high_pass, options.high_pass} - {None}) > 1:
+            raise UsageError("Leave out --high-pass: the model's HighPassFilterCutoffHz sets it.")
         return float(model.high_pass if model.high_pass is not None else options.high_pass or 0)
     return _HIGH_PASS_HZ if options.high_pass is None else options.high_pass
 
@@ -199,6 +201,18 @@ def _own_mask(image: SourceFile, companions: Companions, model: StatsModel | Non
     return find_model_mask(image, model.mask) if model and model.mask else companions.mask(image)
 
 
+def _check_cutoff(hertz: float, columns: Iterable[str], run: Run) -> None:
+    """Cosines among a model's confounds take the place of the cutoff, so they have to reach it."""
+    cosines, seconds = sum(map(is_cosine, columns)), 2 * np.ptp(run.frame_times)
+    # fMRIPrep counts its cosines from the steady state, and rounds down.
+    if hertz * seconds >= cosines + 2:
+        raise BadDataError(
+            f"The model's {cosines} cosine confounds remove drift up to {cosines / seconds:.2g} Hz "
+            f"in {run.image.path.name}, in place of the high-pass cutoff of {hertz:g} Hz. Leave "
+            "out either the cosines, or --high-pass and the model's HighPassFilterCutoffHz."
+        )
+
+
 def _design(
     inputs: _RunInputs,
     run: Run,
@@ -218,8 +232,8 @@ def _design(
     if not inputs.predictors:
         warn(f"{name} is left out: it has no events to model.")
         return
-    if confounds.has_drift and model and (options.high_pass or model.high_pass):
-        warn("The confounds include cosines, which model drift in place of the high-pass cutoff.")
+    if model and confounds.has_drift:
+        _check_cutoff(high_pass(options, model), confounds.columns, run)
     try:
         with collect_warnings() as notes:
             inputs.design = build_design(
