@@ -12,6 +12,7 @@ _BROADENING = 5.0
 their neighbours must stand in; enough of them to vary, and near enough to be alike."""
 _PROBES, _PROBE_BROADENING = 100, 30.0
 """Further regressors, shifted far, which show more of the noise's patterns in space."""
+_SPARSE = 1 / 3  # of the run; a regressor that fills less is also moved in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,11 @@ def surrogate_regressors(
     spectrum[1:-1] *= 2
     analytic = np.fft.ifft(spectrum, len(series), axis=0)[times]
     copies = analytic[:, np.arange(len(shifts)) % series.shape[1]]
+    # Copies of a few events would all see the same few volumes, and so have too little variety.
+    power = np.abs(copies) ** 2
+    filled = power.mean(axis=0) ** 2 / np.mean(power**2, axis=0)
+    moves = rng.integers(len(times), size=len(shifts)) * (filled < _SPARSE)
+    copies = np.take_along_axis(copies, (np.arange(len(times))[:, None] - moves) % len(times), 0)
     return np.real(copies * np.exp(2j * np.pi * turns))
 
 

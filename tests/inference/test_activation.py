@@ -105,6 +105,13 @@ def test_surrogates_keep_near_the_regressors_frequency_across_gaps():
     assert peaks.mean() == pytest.approx(50, abs=1) and peaks.std() == pytest.approx(5, abs=1)
 
 
+def test_surrogates_of_one_event_see_the_whole_run():
+    volumes = np.arange(120)
+    event = np.exp(-0.5 * ((volumes - 30) / 1.5) ** 2)[:, None]
+    draws = surrogate_regressors(event, volumes, 99, np.random.default_rng(0))[:, :99]
+    assert np.histogram(np.abs(draws).argmax(axis=0), 4, (0, 120))[0].min() > 10
+
+
 def test_findings_lower_the_threshold_nearby_and_never_make_the_first():
     long = Volume.from_mask(np.ones((90, 8, 8)), voxel_size=3)
     rng, x = np.random.default_rng(0), long.indices[:, 0]
