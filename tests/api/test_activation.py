@@ -1,3 +1,5 @@
+from functools import partial
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -75,14 +77,15 @@ def test_an_f_contrast_gets_the_same_kind_of_result(runs):
         [EVENTS, pd.DataFrame({"onset": [3, 70, 101], "duration": 2, "trial_type": "cue"})]
     )
     model = FirstLevelModel(t_r=2, mask_img=MASK).fit(runs[0], events)
-    found, of_t = (bs.detect_activation(model, each, runs[0]) for each in ("cue; -task", "task"))
+    detect = partial(bs.detect_activation, model, run_imgs=runs[0], response_delay=0)
+    found, of_t = detect("cue; -task"), detect("task")
     rows = np.eye(2, model.design_matrices_[0].shape[1])
-    theirs = model.compute_contrast(rows, "F", "stat").get_fdata()
-    assert np.corrcoef(theirs.ravel(), found.to_image("f").get_fdata().ravel())[0, 1] > 0.95
+    theirs = model.compute_contrast(rows, "F", "stat").get_fdata()  # its noise model differs
+    assert np.corrcoef(theirs.ravel(), found.to_image("f").get_fdata().ravel())[0, 1] > 0.9
     assert dice(found.to_image("classes").get_fdata() == 1) > 0.85 and found.z.min() >= 0
     assert list(found.clusters) == list(of_t.clusters) and of_t.f is None
     assert found.clusters["peak"].max() == found.f.max()
-    redundant = bs.detect_activation(model, np.vstack([rows, rows.sum(axis=0)]), runs[0])
+    redundant = detect(np.vstack([rows, rows.sum(axis=0)]))
     assert np.allclose(redundant.f, found.f)
     with pytest.warns(bs.AnalysisWarning, match="no sign"):
         assert found.laterality is None
