@@ -20,10 +20,12 @@ MAX_LABEL_DISTANCE = 8.0
 _MIN_SHARE = 0.05  # of a cluster, for a region to be listed
 _SIDE = re.compile(r"(?<![a-z])(?:(l|lh|left)|r|rh|right)(?![a-z])", re.IGNORECASE)
 _MNI = re.compile(r"MNI(152\w*|305|Colin27)?|IXI549Space|ICBM152\w*|ICBM452\w*", re.IGNORECASE)
-# The fields of view that tools write MNI maps in: SPM (two), FSL, and TemplateFlow or AFNI.
+# The fields of view that tools write MNI maps in: SPM (two), FSL, TemplateFlow or AFNI,
+# ICBM 2009a as nilearn has it, and CAT12.
 _MNI_BOXES = np.array([
     [(-78, -112, -70), (78, 76, 86)], [(-78, -112, -50), (78, 76, 86)],
     [(-90, -126, -72), (90, 90, 108)], [(-96, -132, -78), (96, 96, 114)],
+    [(-98, -134, -72), (98, 98, 116)], [(-84, -120, -72), (84, 84, 96)],
 ])  # fmt: skip
 
 

@@ -10,7 +10,7 @@ from bids_spatial.dataset.io.files import SourceFile, shipped
 from bids_spatial.dataset.io.images import read_voxels
 from bids_spatial.errors import BadDataError, warn
 from bids_spatial.geometry.anatomy import in_mni_space
-from bids_spatial.geometry.domain import AnyGrid, Domain
+from bids_spatial.geometry.domain import AnyGrid
 from bids_spatial.geometry.extraction import find_brain, litres, near
 from bids_spatial.geometry.grid import Grid
 from bids_spatial.geometry.volume import Volume
@@ -28,43 +28,49 @@ def exceeds_a_brain(mask: np.ndarray, grid: AnyGrid) -> bool:
     return isinstance(grid, Grid) and litres(mask, grid) > _MOST
 
 
-def within_brain(
-    mask: np.ndarray,
-    grid: AnyGrid,
-    space: str | None,
-    image: Callable[[], np.ndarray] | None = None,
-) -> np.ndarray:
-    """Cut a mask that `exceeds_a_brain` to the template's, or else to the one in an ``image``."""
-    if not (isinstance(grid, Grid) and exceeds_a_brain(mask, grid)):
-        return mask
-    if in_mni_space(space, grid):
+def within_brain(mask: np.ndarray, grid: AnyGrid, space: str | None) -> np.ndarray:
+    """Cut a mask in an MNI space that `exceeds_a_brain` to the template's."""
+    if isinstance(grid, Grid) and exceeds_a_brain(mask, grid) and in_mni_space(space, grid):
         return mask & template_brain(grid)
-    if image is None:
-        return mask
-    brain = find_brain(image() * mask, grid)
-    if brain and _LEAST < litres(brain.mask, brain.grid) < _MOST:
-        return mask & near(brain, grid, MARGIN)
     return mask
 
 
-def refuse_face(image: SourceFile, values: np.ndarray, domain: Domain, has_mask: bool) -> None:
-    """Refuse (elements,) values that `within_brain` could not cut, and that show a head.
+def own_brain(
+    mask: np.ndarray, grid: AnyGrid, file: SourceFile, read: Callable[[], np.ndarray], strict: bool
+) -> np.ndarray:
+    """Do as `within_brain` or, in another space, cut a mask to the brain in the file's image."""
+    if not (isinstance(grid, Grid) and _is_uncut(mask, grid, file)):
+        return within_brain(mask, grid, file.entities.get("space"))
+    brain = find_brain((image := read()) * mask, grid)
+    if brain and _LEAST < litres(brain.mask, brain.grid) < _MOST:
+        return mask & near(brain, grid, MARGIN)
+    check_face(mask, grid, file, image, strict)
+    return mask
 
-    A mask is the user's word for where the brain is, so that a large one gives a warning alone.
+
+def _is_uncut(mask: np.ndarray, grid: Grid, file: SourceFile) -> bool:
+    return exceeds_a_brain(mask, grid) and not in_mni_space(file.entities.get("space"), grid)
+
+
+def check_face(
+    mask: np.ndarray, grid: AnyGrid, file: SourceFile, image: np.ndarray, strict: bool
+) -> None:
+    """Refuse an image that shows a whole head within the mask or, unless ``strict``, warn of it.
+
+    Callers are not strict where a mask file says what the user takes to be the brain.
     """
-    mask, grid, space = domain.mask, domain.grid, image.entities.get("space")
-    if not (isinstance(grid, Grid) and exceeds_a_brain(mask, grid)) or in_mni_space(space, grid):
+    if not (isinstance(grid, Grid) and _is_uncut(mask, grid, file)):
         return
-    sizes = np.abs(np.nan_to_num(domain.unmask(values), posinf=0, neginf=0))
+    sizes = np.abs(np.nan_to_num(image, posinf=0, neginf=0)) * mask
     blurred = ndimage.uniform_filter(sizes, np.ceil(_BLUR / np.array(grid.voxel_size)).astype(int))
     dark, bright = np.quantile(blurred, [0.1, 0.9])
     if dark > bright / 2:  # alike throughout the field of view, as z is in air and in tissue
         return
     text = (
-        f"{image.path} fills {litres(mask, grid):.1f} litres, more than a brain, and no brain can "
+        f"{file.path} fills {litres(mask, grid):.1f} litres, more than a brain, and no brain can "
         "be made out in it, so the results could show the face. Give a brain mask with --mask."
     )
-    if not has_mask:
+    if strict:
         raise BadDataError(text)
     warn(text)
 

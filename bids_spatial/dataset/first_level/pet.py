@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.brain import within_brain
+from bids_spatial.dataset.atlases.brain import own_brain
 from bids_spatial.dataset.first_level.pet_frames import choose_frames, standard_units
 from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask
 from bids_spatial.dataset.io.files import SourceFile
@@ -27,10 +27,13 @@ RATIO = "ratio"
 _MIN_OVERLAP = 0.25  # of the reference region with the data, as for an atlas
 
 
-def read_uptake(runs: Sequence[SourceFile], options: PetOptions) -> tuple[np.ndarray, Grid]:
+def read_uptake(
+    runs: Sequence[SourceFile], options: PetOptions, *, is_copied: bool = False
+) -> tuple[np.ndarray, Grid]:
     """Give the runs' mean over time, as a 3-D map that is NaN outside the mask and without data.
 
     The runs carry their sidecars' content and their masks. Frames are read one at a time.
+    A map that ``is_copied`` into the results may not show a face.
     """
     weights = choose_frames(runs, options).weights
     check_same_voxels(headers := [read_header(run.path) for run in runs])
@@ -53,7 +56,7 @@ def read_uptake(runs: Sequence[SourceFile], options: PetOptions) -> tuple[np.nda
         raise BadDataError(f"{path} holds only zeros and NaN. Preprocess it again.")
     if options.pet_reference is not None:
         uptake /= _reference_level(np.where(valid, uptake, 0), grid, runs[0], brain, options)
-    inside = within_brain(inside, grid, runs[0].entities.get("space"), lambda: uptake)
+    inside = own_brain(inside, grid, runs[0], lambda: uptake, is_copied and brain is None)
     return np.where(inside, uptake, np.nan).astype(np.float32), grid
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.brain import exceeds_a_brain, refuse_face, within_brain
+from bids_spatial.dataset.atlases.brain import own_brain
 from bids_spatial.dataset.first_level.confounds import Confounds
 from bids_spatial.dataset.io.files import SourceFile
 from bids_spatial.dataset.io.images import Header, iter_volumes, read_mask, read_series, read_volume
@@ -186,11 +186,9 @@ def scan_domain(scan: Scan) -> Domain:
     mask, first = common_mask([run.mask for run in scan.runs], scan.grid), scan.runs[0]
     mask = _varying(scan) if mask is None else mask & scan.grid.whole_brain
     middle = partial(read_volume, first.image.path, volume=first.header.volumes // 2)
-    mask = within_brain(mask, scan.grid, scan.entities.get("space"), lambda: middle()[0])
-    domain = domain_of(mask, scan.grid)
-    if exceeds_a_brain(mask, scan.grid):
-        refuse_face(first.image, middle()[0][mask], domain, any(run.mask for run in scan.runs))
-    return domain
+    is_unmasked = not any(run.mask for run in scan.runs)
+    mask = own_brain(mask, scan.grid, first.image, lambda: middle()[0], is_unmasked)
+    return domain_of(mask, scan.grid)
 
 
 def _varying(scan: Scan) -> np.ndarray:

@@ -22,7 +22,7 @@ from bids_spatial.dataset.group.agreement import GroupMap, is_weighted
 from bids_spatial.dataset.group.cohorts import Cohort, contrast_names
 from bids_spatial.dataset.group.sorting import with_derived
 from bids_spatial.dataset.io.files import SourceFile, group_files
-from bids_spatial.dataset.io.images import read_header, read_mask
+from bids_spatial.dataset.io.images import read_header, read_mask, read_volume
 from bids_spatial.dataset.io.tables import read_json
 from bids_spatial.dataset.layout import roots
 from bids_spatial.dataset.layout.discovery import discover
@@ -125,8 +125,10 @@ def read_map(runs: Sequence[GroupMap], grid: AnyGrid, options: Options, fwhm: fl
 def _read_file(files: Sequence[GroupMap], grid: AnyGrid, options: Options) -> np.ndarray:
     """Read one map, or pool the runs of a scan."""
     file = files[0]
-    scaling = None if file.is_written else pet.table_scaling(options)
-    if is_weighted(files):
+    scaling = pet.table_scaling(options)
+    if file.is_written:  # checked and scaled already, under its first name
+        volume, own = read_volume(file.path)
+    elif is_weighted(files):
         volume, own = _pool_runs(files, scaling)
     elif "stat" in file.entities:
         volume, own = read_statmap(file, [file.mask, options.group.group_mask], scaling)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bids_spatial.dataset.atlases.brain import refuse_face
+from bids_spatial.dataset.atlases.brain import check_face
 from bids_spatial.dataset.first_level import pet
 from bids_spatial.dataset.first_level.smoothness import check_z
 from bids_spatial.dataset.first_level.statmaps import ImportedMaps, read_maps
@@ -127,7 +127,7 @@ def import_maps(maps: ImportedMaps, anatomy: SubjectAnatomy, context: Context) -
             domain = domain_of(mask, maps.grid)
             values = {name: [volume[mask] for volume in each] for name, each in volumes.items()}
             for name, files in maps.files.items():
-                refuse_face(files[0], values[name][0], domain, bool(maps.masks))
+                check_face(mask, maps.grid, files[0], volumes[name][0], not maps.masks)
             units = maps.files.get("effect", maps.files[stat])[0].metadata.get("Units", "arbitrary")
             units = pet.RATIO if scaling else units
             step.metadata.update(Origin="imported", Units=units)

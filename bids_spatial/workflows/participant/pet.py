@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_spatial.dataset.atlases.brain import refuse_face
 from bids_spatial.dataset.first_level import pet
 from bids_spatial.dataset.first_level.pet_frames import Spans, check_spans, choose_frames
 from bids_spatial.dataset.first_level.runs import check_same_voxels, common_mask, pooled_entities
@@ -84,9 +83,8 @@ def reduce_pet(scan: PetScan, anatomy: SubjectAnatomy, context: Context) -> Subj
     needs_runs = context.options.smoothing.needs_runs
     if not step.is_current() or (needs_runs and not runs.is_current()):
         with step:
-            volume, grid = pet.read_uptake(scan.images, options)
+            volume, grid = pet.read_uptake(scan.images, options, is_copied=True)
             domain = Volume(np.isfinite(volume), grid)
-            refuse_face(scan.images[0], volume[domain.mask], domain, bool(scan.images[0].mask))
             step.metadata.update(Origin="pet", Units=units, SecondsAfterInjection=scan.spans)
             step.summarise(MapSummary(domain.size, spans=scan.spans))
             write_maps(step, {"effect": volume[domain.mask]}, domain)

@@ -137,6 +137,10 @@ def test_unmarked_squares_are_refused_until_they_are_vouched_for(folder, name, r
     refused(folder, name, "put desc-magnitude in its name")
     study = folder.study(*table(folder, effect=f"desc-magnitude_{name}"))
     assert study.domain.size == as_maps(paths(folder, f"desc-magnitude_{name}")).place.domain.size
+    flags = table(folder, effect=f"desc-magnitude_{name}")
+    if rows == 5:
+        assert main(folder.command(*flags, "--smoother=none", level="participant")) == 0
+        assert folder.study().domain.size == BRAIN.sum()
 
 
 def test_only_a_threshold_counts_as_a_gap_at_zero():

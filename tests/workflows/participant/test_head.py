@@ -121,6 +121,23 @@ def test_a_head_that_cannot_be_cut_needs_a_mask(tmp_path, capsys, kind):
     assert farthest(study.files("*stat-effect_statmap.nii.gz")[0]) == 0
 
 
+def test_a_large_brain_with_its_margin_is_no_head(tmp_path):
+    study, brain = Study(tmp_path), ellipsoid((74, 90, 70))
+    path = study.path("sub-01_space-T1w_desc-preproc_pet.nii.gz", datatype="pet")
+    save(path, 100.0 * brain + 3)
+    assert study.run() == 0
+    written = nib.load(study.files("*stat-effect_statmap.nii.gz")[0]).get_fdata()
+    assert 2.2 < np.count_nonzero(written) * 125 / 1e6 < 3
+
+
+def test_a_lesion_in_nilearns_template_needs_no_space(tmp_path):
+    template = load_mni152_brain_mask(2)
+    lesion = np.zeros(template.shape)
+    lesion[30:34, 55:60, 40:44] = 1
+    path = save(tmp_path / "sub-01_lesion.nii", lesion, template.affine)
+    assert with_z(tmp_path).run("--lesion-mask", path, "--dry-run") == 0
+
+
 def test_air_around_a_template_is_not_tested(tmp_path):
     maps, rng = Maps(tmp_path, subjects=[]), np.random.default_rng(0)
     paths = [maps.save(rng.normal(size=SHAPE), f"0{n}", affine=GRID) for n in range(6)]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bids_spatial.dataset.atlases.atlas import find_atlas
 from bids_spatial.dataset.first_level.contrasts import request_label
+from bids_spatial.dataset.first_level.pet import table_scaling
 from bids_spatial.dataset.first_level.runs import (
     check_same_voxels,
     common_mask,
@@ -198,7 +199,7 @@ def _headers(files: Sequence[SourceFile], checks: Checks, single: bool) -> list[
 def _plan_imported(
     files: Sequence[SourceFile], inventory: Inventory, options: Options, subject: SubjectPlan
 ) -> None:
-    entities = pooled_entities(files)
+    entities = {**pooled_entities(files), **({"datatype": "pet"} if table_scaling(options) else {})}
     subject.checks.lines.append(f"{format_entities(entities)}: existing first-level maps")
     if headers := _headers(files, subject.checks, single=True):
         with subject.checks.attempt():
