@@ -280,5 +280,6 @@ def _rows_of_squares(values: np.ndarray) -> np.ndarray:
         return dofs[:0]
     quantiles, column = np.quantile(values, shares), dofs[:, None]
     errors = chdtr(column, quantiles / quantiles[4] * chdtri(column, 0.5)) - shares
-    slack = np.sqrt(shares * (1 - shares)) * max(0.08, 3 / np.sqrt(values.size))
+    # One map that fits refuses a study, so the fit has to be close.
+    slack = np.sqrt(shares * (1 - shares)) * max(0.08, 1.6 / np.sqrt(values.size))
     return dofs[((errors > -slack) & ((errors < slack) | (shares > 0.7))).all(axis=1)]
