@@ -287,9 +287,9 @@ class TestRow:
 
 @dataclass(frozen=True)
 class FamilySummary:
-    """The ``count`` of a command's planned tests, and each ``adjusted`` p by study and label."""
+    """By study: how many tests its latest command planned, and each ``adjusted`` p by label."""
 
-    count: int
+    counts: dict[str, int]
     adjusted: dict[str, dict[str, float]]
 
 

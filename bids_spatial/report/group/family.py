@@ -39,13 +39,13 @@ class Family:
 
     @classmethod
     def of(cls, result: Result) -> "Family":
-        """Take the latest command's correction; for another command's study, that of its own."""
+        """Take the correction of the study's latest command, or else that of its own tests."""
         summary, name = result.record.summary_as(outputs.Summary), format_entities(result.entities)
         record = read_record(record_path(result.tree, outputs.FAMILY_STEP, {}))
         latest = record.summary_as(outputs.FamilySummary) if record else None
         rows = summary.rows(name)
         if latest and [*latest.adjusted.get(name, ())] == [row.test for row in rows]:
-            count, adjusted = latest.count, latest.adjusted.get(name, {})
+            count, adjusted = latest.counts.get(name, 1), latest.adjusted.get(name, {})
         else:
             own = holm(np.array([row.p for row in rows])).tolist()
             count, adjusted = len(rows), {row.test: p for row, p in zip(rows, own, strict=True)}

@@ -120,6 +120,15 @@ def test_tests_are_corrected_across_contrasts_also_when_steps_are_skipped(tmp_pa
     assert "mean passes only when taken alone" in text_of(maps.out / "group.html")
 
 
+def test_a_rerun_of_one_contrast_announces_no_more_of_another(tmp_path):
+    maps = dataset(tmp_path, effect=lambda row, ses, con: 4 * (con == "a"))
+    for flags in ((), ("--contrast", "b")):
+        assert run(maps, *flags, flips=39) == 0
+        assert "mean passes only when taken alone" in text_of(maps.out / "group.html")
+    assert table(maps, "desc-st_tests").contrast.tolist() == ["b", "b"]
+    assert "adjusted across all tests of the same command by" in text_of(maps.out / "group.html")
+
+
 def test_pairs_follow_an_omnibus_test_that_finds_something(tmp_path):
     maps = dataset(tmp_path, "abc", lambda row, ses, con: 4 * (con == "c"))
     assert run(maps, "--formula", "contrast + dose - 1") == 0

@@ -30,6 +30,9 @@ def correct_across_tests(studies: Sequence[Entities], context: Context) -> None:
     named = {format_entities(entities): entities for entities in studies}
     for key in ("task", "contrast"):
         table[key] = [named[name].get(key) for name in table["name"]]
+    # The other studies keep their correction, so that a rerun of some announces no more of them.
+    record = read_record(record_path(context.tree, outputs.FAMILY_STEP, {}))
+    earlier = record.summary_as(outputs.FamilySummary) if record else outputs.FamilySummary({}, {})
     with context.step(outputs.FAMILY_STEP, {}) as step:
         count = int(np.sum(follows < 0))
         # No p is below one over the draws, and the first step multiplies it by the count.
@@ -43,4 +46,5 @@ def correct_across_tests(studies: Sequence[Entities], context: Context) -> None:
         adjusted: dict[str, dict[str, float]] = {name: {} for name in named}
         for name, test, p in zip(table["name"], table["test"], table["p_adjusted"], strict=True):
             adjusted[name][test] = p
-        step.summarise(outputs.FamilySummary(count, adjusted))
+        counts = earlier.counts | dict.fromkeys(named, count)
+        step.summarise(outputs.FamilySummary(counts, earlier.adjusted | adjusted))
