@@ -31,6 +31,7 @@ class Part(NamedTuple):
     columns : (rows, columns); none, if a change is confounded with the visit
     levels : those of a constant category in these rows. All but the first have a column.
     centre : (columns,) what was taken off the indicators of those levels
+    along : (rows,) the number itself, where the columns are a smooth curve of it
     """
 
     variable: str
@@ -38,6 +39,7 @@ class Part(NamedTuple):
     columns: np.ndarray
     levels: tuple[str, ...] = ()
     centre: np.ndarray | float = 0.0
+    along: np.ndarray | None = None
 
     @property
     def name(self) -> str:
@@ -46,7 +48,15 @@ class Part(NamedTuple):
 
     @property
     def code(self) -> np.ndarray:
-        """(levels, columns) its values at each level. A number has two, a unit apart."""
+        """(levels, columns) its values at each level. A number has two, a unit apart.
+
+        A curve's levels are its means between quantiles. Its coefficients would not serve: they
+        are so correlated that a clear curve may show in none of them.
+        """
+        if self.along is not None:
+            count = min(self.columns.shape[1] + 1, len(self.columns))
+            bins = np.array_split(np.argsort(self.along, kind="stable"), count)
+            return np.array([self.columns[rows].mean(axis=0) for rows in bins])
         return np.eye(self.columns.shape[1] + 1)[:, 1:] - self.centre
 
 
@@ -92,7 +102,9 @@ def parts_of(
     mass = np.square(rows.effects[0].columns).sum(axis=1)
     centre = np.average(level, axis=0, weights=mass if mass.any() else None)
     if varies or not levels:
-        yield Part(name, "between" if varies else "constant", level - centre)
+        is_curve = study.design.codings[name].spline
+        along = np.nanmean(np.where(used, values, np.nan), axis=1) if is_curve else None
+        yield Part(name, "between" if varies else "constant", level - centre, along=along)
     else:
         if study.formula and name in study.formula.names:
             centre = np.full(len(levels) - 1, 1 / len(levels))

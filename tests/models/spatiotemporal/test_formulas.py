@@ -117,6 +117,24 @@ def test_a_smooth_term_removes_a_curve():
     assert fit.test("age", 0).omnibus
 
 
+@pytest.mark.parametrize("basis", ["cr", "bs"])
+def test_the_effect_of_a_smooth_term_is_the_range_of_its_curve(basis):
+    maps, people, _, _ = study(40, session=["1"])
+    age = people.age.to_numpy()
+    formula = f"{basis}(age, df=4)"
+    fit = bs.fit_st(1e-3 * maps + age[:, None, None], REGIONS, covariates=people, formula=formula)
+    assert effect(fit, "age") == pytest.approx(
+        np.ptp(np.sort(age).reshape(5, 8).mean(axis=1)), rel=1e-3
+    )
+
+
+def test_a_smooth_term_finds_a_clear_slope():
+    maps, people, _, _ = study(40, session=["1"])
+    maps = maps + 0.2 * people.age.to_numpy()[:, None, None]
+    fit = bs.fit_st(maps, REGIONS, covariates=people, formula="cr(age, df=4)")
+    assert fit.test("age", 99).voxels.p_fwe.median() <= 0.05
+
+
 def test_an_empty_cell_is_refused_where_it_is_needed():
     maps, people, cells, _ = study(session=["1", "2", "3"])
     maps[people.arm == "drug", 2] = np.nan
