@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import glob
 import inspect
 import re
 import shlex
@@ -40,7 +41,7 @@ def test_the_walk_throughs_run(tmp_path, monkeypatch):
     """In this process, since starting eleven others would take as long again."""
     monkeypatch.chdir(tmp_path)
     for words in commands("usage.md"):
-        words = [str(p) for word in words for p in (Path().glob(word) if "*" in word else [word])]
+        words = [str(path) for word in words for path in sorted(glob.glob(word)) or [word]]  # noqa: PTH207
         if words[:3] == ["python", "-m", "bids_spatial.simulate"]:
             assert simulate(words[3:]) == 0
         else:

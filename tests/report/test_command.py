@@ -23,7 +23,7 @@ def test_the_subject_report_states_what_the_files_hold(results):
     pictures = pictures_of(results / "sub-01.html")
     bars = [
         [label.text for label in pictures[f"Slices: {title}"].iter() if label.text][-4:]
-        for title in ("Unsmoothed", "Gaussian, 6 mm", "CWAS")
+        for title in ("First level", "Gaussian, 6 mm", "CWAS")
     ]
     assert bars[0] == bars[1] == bars[2]
     assert bars[0][-1] == "z score"
