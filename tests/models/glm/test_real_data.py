@@ -16,7 +16,8 @@ pytestmark = pytest.mark.slow
 )
 def test_z_equals_nilearns(shared, tmp_path, name, repetition_time, contrast, runs):
     root = shared / "data" / name
-    assert first_level(root, tmp_path, "--contrast", f"c={contrast}", "--noise-model=ar1") == 0
+    as_nilearn = "--noise-model=ar1", "--response-delay=0"
+    assert first_level(root, tmp_path, "--contrast", f"c={contrast}", *as_nilearn) == 0
     (path,), (mask,) = (list(tmp_path.rglob(f"*{end}.nii.gz")) for end in ("-z_statmap", "mask"))
     images, events, confounds = (
         sorted(root.rglob(f"*_{end}")) for end in ("bold.nii.gz", "events.tsv", "timeseries.tsv")
