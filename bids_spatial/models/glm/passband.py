@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 _REFERENCE_HZ = (0.02, 0.06)  # above the drift, and within any usual pass band
 _EMPTY = 1e-3  # of the power there; thermal noise keeps an unfiltered run above it
 _EDGE = 0.1  # of that power; beyond, the filter has removed the response too
-_MIN_STRETCH = 48  # volumes without a gap, to show a spectrum
+_MIN_STRETCH = 16  # volumes without a gap, to show a spectrum; scrubbing may leave few
 _PASSES = 3  # smoothing flattens a steep spectrum, so what it left is smoothed again
 _SMOOTHING = 4.0  # sd in cosines, as the voxels of a group share much of their noise
 

@@ -36,6 +36,18 @@ def test_too_narrow_a_band_is_refused(monkeypatch):
         fit(200)
 
 
+@pytest.mark.parametrize("every", [20, 40])
+def test_a_filter_is_recognised_between_scrubbed_volumes(every):
+    white = np.random.default_rng(0).standard_normal((200, 300))
+    filtered = signal.sosfiltfilt(signal.butter(6, 0.08, fs=0.5, output="sos"), white, axis=0)
+    slow, volumes = (
+        signal.lfilter([1], [1, -0.9], white, axis=0),
+        np.flatnonzero(np.arange(200) % every),
+    )
+    assert cutoff(filtered[volumes], volumes, 2.0) == pytest.approx(0.09, abs=0.02)
+    assert cutoff(slow[volumes], volumes, 2.0) is None
+
+
 def test_slow_noise_is_not_taken_for_a_filter():
     white = np.random.default_rng(0).standard_normal((600, 200))
     assert cutoff(signal.lfilter([1], [1, -0.9], white, axis=0), np.arange(600), 0.7) is None
