@@ -199,15 +199,16 @@ def fit_run(
         raise BadDataError("no voxel in its mask varies. Check that the mask belongs to it")
     mean[~valid] = np.nan
     bias, used = whitening.residual_bias(basis, volumes, order), np.flatnonzero(valid)
-    hertz = None
+    hertz, sample = None, used[:: -(-len(used) // _SAMPLE)]
     if noise_model == "arp":
+        hertz = passband.cutoff(series[:, sample], volumes, repetition_time)
         fitted = domain.subset(valid)
         smoothed = fitted.smooth(observed[:-1, valid], whitening.SMOOTHING_FWHM)
         parts = whitening.group_voxels(smoothed[1:])
         shared = np.transpose([smoothed[:, part].mean(axis=1, dtype=float) for part in parts])
         parts = [used[part] for part in parts]
         given = series, matrix, volumes, repetition_time, parts, shared, bias
-        filters, rows, hertz = noise_filters(*given)
+        filters, rows = noise_filters(*given, hertz)
         dof = _dof_in_band(rows, matrix.shape[1], hertz) if hertz else dof
         noises = list(zip(parts, filters, strict=True))
     else:
@@ -234,7 +235,6 @@ def fit_run(
                 power = np.maximum(np.einsum("tv,tv->v", values, values) / dof, 1e-100)
                 effect[:, block] = weights @ coordinates * scale
                 dispersion[block], stretch[:, part] = power * scale**2, values / np.sqrt(power)
-    sample = used[:: -(-len(used) // _SAMPLE)]
     curves = {
         "before": observed[:-1, sample].mean(axis=1),
         "after": whitening.autocorrelation(series[:, sample], volumes, order).mean(axis=1),
@@ -258,18 +258,17 @@ def noise_filters(
     parts: list[np.ndarray],
     autocorrelation: np.ndarray,
     bias: np.ndarray,
-) -> tuple[Sequence[Filter], int, float | None]:
+    hertz: float | None,
+) -> tuple[Sequence[Filter], int]:
     """Give a whitening filter for each part of the voxels, from its residuals' autocorrelation.
 
-    Also gives how many independent values a series has, and its low-pass cutoff, if any.
+    Also gives how many independent values a series has. ``hertz`` is its low-pass cutoff, if any.
     """
-    used = np.sort(np.concatenate(parts))
-    sampled = series[:, used[:: -(-len(used) // _SAMPLE)]]
-    if hertz := passband.cutoff(sampled, volumes, repetition_time):
+    if hertz:
         band = passband.band_basis(volumes, repetition_time, hertz)
-        return passband.band_filters(series, matrix, band, parts), band.shape[1], hertz
+        return passband.band_filters(series, matrix, band, parts), band.shape[1]
     models = whitening.unbiased_autocorrelation(autocorrelation, bias)
-    return whitening.whitening_filters(models, volumes, len(bias) - 1), len(volumes), None
+    return whitening.whitening_filters(models, volumes, len(bias) - 1), len(volumes)
 
 
 def _dof_in_band(cosines: int, columns: int, hertz: float) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, sparse, special
 
 from bids_spatial.geometry.domain import Domain
-from bids_spatial.models.glm import whitening
+from bids_spatial.models.glm import passband, whitening
 from bids_spatial.models.glm.design import RunDesign
 from bids_spatial.models.glm.fit import Filter, blocks, noise_filters
 
@@ -64,7 +64,7 @@ def response_profiles(series: np.ndarray, design: RunDesign, points: np.ndarray)
     rest = np.linalg.qr(design.matrix[design.keep][:, ~moves])[0]
     task = np.array([design.shifted(shift).matrix[design.keep][:, main] for shift in SHIFTS])
     bases = np.linalg.qr(task - rest @ (rest.T @ task))[0]
-    values, places = _candidates(series, rest, bases[::_SCREEN_STEP], points)
+    values, places, voxels = _candidates(series, rest, bases[::_SCREEN_STEP], points)
     tests = (len(points) + len(places) / 2) * len(SHIFTS) / _SCREEN_STEP
     clear = special.chdtri(main.sum(), _ALPHA / tests) - main.sum()
     evidence, rises = np.zeros((2, len(places), len(SHIFTS)))
@@ -73,7 +73,11 @@ def response_profiles(series: np.ndarray, design: RunDesign, points: np.ndarray)
         int(np.ceil(_EPISODE_SECONDS / design.repetition_time)),
     )
     if len(places):
-        parts, filters, rows = _noise(values, design, rest, bases)
+        # Removing unfiltered confounds has hidden any low-pass filter from the values.
+        hertz = passband.cutoff(
+            series[:, voxels], np.flatnonzero(design.keep), design.repetition_time
+        )
+        parts, filters, rows = _noise(values, design, rest, bases, hertz)
         dof = rows - rest.shape[1] - main.sum() / 2 - 1  # with Bartlett's correction
         for part, whiten in zip(parts, filters, strict=True):
             explained, rises[part], repeated[part] = _fit(
@@ -86,8 +90,11 @@ def response_profiles(series: np.ndarray, design: RunDesign, points: np.ndarray)
 
 def _candidates(
     series: np.ndarray, rest: np.ndarray, bases: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the (volumes, places) series of each cell's mean and best element, and their places."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the (volumes, places) series of each cell's mean and best element, and their places.
+
+    Also gives the indices of those elements.
+    """
     corners = np.floor((points - points.min(axis=0)) / _CELL_MM).astype(int).T
     cell = np.unique(np.ravel_multi_index(corners, corners.max(axis=1) + 1), return_inverse=True)[1]
     # In this order of memory, the products of each block need no copy of the bases.
@@ -104,7 +111,7 @@ def _candidates(
     used = explained[best] > 0
     centres = np.transpose([np.bincount(cell, axis) / np.bincount(cell) for axis in points.T])
     values = np.hstack([_standardised(series[:, best[used]], rest), sums[used].T])
-    return values, np.vstack([points[best[used]], centres[used]])
+    return values, np.vstack([points[best[used]], centres[used]]), best[used]
 
 
 def _standardised(series: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -131,7 +138,7 @@ def _best_fit(bases: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _noise(
-    values: np.ndarray, design: RunDesign, rest: np.ndarray, bases: np.ndarray
+    values: np.ndarray, design: RunDesign, rest: np.ndarray, bases: np.ndarray, hertz: float | None
 ) -> tuple[list[np.ndarray], Sequence[Filter], int]:
     """Model the noise that is left at each place's best shift, lest a response pass for noise."""
     residuals = values - _best_fit(bases, _products(bases.astype(np.float32), values))
@@ -142,7 +149,7 @@ def _noise(
     shared = np.transpose([observed[:, part].mean(axis=1, dtype=float) for part in parts])
     bias = whitening.residual_bias(basis, volumes, order)
     given = values, basis, volumes, design.repetition_time, parts, shared, bias
-    return parts, *noise_filters(*given)[:2]
+    return parts, *noise_filters(*given, hertz)
 
 
 def _fit(

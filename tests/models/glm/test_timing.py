@@ -1,5 +1,7 @@
 """The fitted timing of runs in which a known response is planted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, signal
@@ -109,6 +111,17 @@ def test_noise_keeps_the_stated_timing(filtered):
     for seed in range(10):
         series = ndimage.gaussian_filter1d(noise(seed), 1.5, axis=0) if filtered else noise(seed)
         assert not timing_of(series, (EVENTS, BLOCKS)[seed % 2]).responds
+
+
+def test_unfiltered_confounds_do_not_hide_a_low_pass_filter():
+    low_pass = signal.butter(5, 0.08, fs=0.5, output="sos")
+    plain = design_of(np.arange(20, 270, 36.0), 18)
+    for seed in range(4):
+        confounds = np.random.default_rng(seed).normal(size=(150, 6)).cumsum(axis=0)
+        matrix = np.column_stack([plain.matrix, confounds])
+        design = replace(plain, matrix=matrix, names=(*plain.names, *"abcdef"))
+        series = signal.sosfiltfilt(low_pass, noise(seed), axis=0).astype(np.float32)
+        assert not fit_timing(series, design, DOMAIN).responds
 
 
 def test_a_spike_is_no_response():
