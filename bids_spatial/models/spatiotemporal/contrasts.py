@@ -127,7 +127,8 @@ def _written_out(study: Observations, model: Regression) -> ContrastDesign:
     check_size(len(set(model.subjects)), 1)
     rows = Rows(model.subjects, model.weights, model.weights != 0, [], contrasts)
     blocks, welch = [Block("X", model.matrix, contrasts)], bool(model.cells.any())
-    return fit_blocks(study, rows, blocks, model.cells, welch=welch, centred=omnibus)[0]
+    design = fit_blocks(study, rows, blocks, model.cells, welch=welch, centred=omnibus)[0]
+    return design.whitened() if omnibus else design
 
 
 def _blocks(

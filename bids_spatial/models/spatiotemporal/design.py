@@ -29,6 +29,8 @@ class ContrastDesign:
     cells : (units,) index of the group or level, each of which has a variance of its own
     welch : whether regional tests must keep those variances apart
     centred : whether the levels' estimates are deviations from their mean, and so are dependent
+    reported : (levels, levels) from the estimators to the levels whose range is the effect, where
+        those are not the same
     """
 
     sessions: np.ndarray
@@ -39,6 +41,7 @@ class ContrastDesign:
     cells: np.ndarray
     welch: bool
     centred: bool
+    reported: np.ndarray | None = None
 
     @property
     def omnibus(self) -> bool:
@@ -189,6 +192,17 @@ class ContrastDesign:
         basis = np.linalg.qr(self.nuisance / spread)[0]
         kept = np.maximum(1 - self._leverage(basis), _LEAST_KEPT)
         return basis * spread, (basis / spread).T, kept[self.units] ** -0.5
+
+    def whitened(self) -> "ContrastDesign":
+        """Ask the same question with centred levels that are equally precise, and equally related.
+
+        The omnibus statistic needs that. Contrasts in different units would swamp each other, and
+        correlated ones would hide what they show together.
+        """
+        left, sizes, right = np.linalg.svd(self.estimators, full_matrices=False)
+        rank = len(self.differences)
+        left, sizes, right = left[:, :rank], sizes[:rank], right[:rank]
+        return replace(self, estimators=left @ right, reported=left * sizes @ left.T)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Take the fitted model out of (rows, columns) values."""

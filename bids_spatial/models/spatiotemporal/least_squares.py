@@ -40,7 +40,13 @@ def independent(matrix: np.ndarray) -> np.ndarray:
 
 
 def fit_blocks(
-    study: Observations, rows: Rows, blocks: Sequence[Block], cells: np.ndarray, **kind: bool
+    study: Observations,
+    rows: Rows,
+    blocks: Sequence[Block],
+    cells: np.ndarray,
+    *,
+    welch: bool,
+    centred: bool,
 ) -> tuple[ContrastDesign, list[str]]:
     """Give the design, and the names of the blocks in it. Those that must stay come first."""
     needed = [block for block in blocks if not block.drop]
@@ -73,7 +79,9 @@ def fit_blocks(
     own = cells[np.unique(units, return_index=True)[1]]
     if (own[units] != cells).any() or np.bincount(own).min() < 2:
         own[:] = 0  # blocks that span groups tie their variances together
-    design = ContrastDesign(rows.weights, rows.subjects, units, basis, estimators, own, **kind)
+    design = ContrastDesign(
+        rows.weights, rows.subjects, units, basis, estimators, own, welch, centred
+    )
     # A group that a comparison of two others does not touch has no part in its variance.
     weights = np.bincount(own[units], np.square(estimators).sum(axis=0))
     if (idle := weights <= TOLERANCE**2 * weights.max()).any():
@@ -81,7 +89,7 @@ def fit_blocks(
         rows = rows._replace(subjects=rows.subjects[active], weights=rows.weights[active])
         blocks = [block._replace(columns=block.columns[active]) for block in blocks]
         cells = np.unique(cells[active], return_inverse=True)[1]
-        return fit_blocks(study, rows, blocks, cells, **kind)
+        return fit_blocks(study, rows, blocks, cells, welch=welch, centred=centred)
     if not design.testable:
         raise BadDataError(
             "The effect rests on subjects or blocks that the design fits exactly, so its error "

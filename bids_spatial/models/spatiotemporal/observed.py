@@ -143,6 +143,8 @@ def _estimate(design: ContrastDesign, values: np.ndarray) -> tuple[np.ndarray, n
     total = np.einsum("nv,nv->v", residuals, residuals)
     if design.omnibus:  # levels are correlated, so each pair needs a variance of its own
         effects, levels = np.empty((3, len(total))), design.estimators
+        if design.reported is not None:
+            estimates, levels = design.reported @ estimates, design.reported @ levels
         pairs = estimates.argmax(axis=0) * len(levels) + estimates.argmin(axis=0)
         for pair in np.unique(pairs):
             high, low = divmod(pair, len(levels))

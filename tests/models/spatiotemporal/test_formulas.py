@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bids_spatial as bs
+from bids_spatial.design.hypotheses import Hypothesis, Regression
 from bids_spatial.errors import BadDataError
 
 REGIONS = np.ones(20, int)
@@ -195,3 +196,16 @@ def test_a_level_of_two_factors_needs_the_name_of_one():
     assert effect(fit, "onlyRewardHigh") == pytest.approx(table.y[table.reward == "high"].mean())
     with pytest.raises(BadDataError, match="onlyHigh"):
         fit.test("onlyHigh", 0)
+
+
+@pytest.mark.parametrize(("shared", "unit"), [(0, 1), (0, 1e-3), (3, 1)])
+def test_an_f_contrast_finds_its_effect_in_any_units_and_among_correlated_columns(shared, unit):
+    first, own = np.random.default_rng(1).normal(size=(2, 40))
+    matrix = np.column_stack([np.ones(40), first, unit * (shared * first + own)])
+    signal = 3 * first + (shared > 0) * 0.5 * own
+    maps = study(40, session=["1"])[0] + signal[:, None, None]
+    model = Regression(np.arange(40), np.zeros(40, int), np.ones((40, 1)), matrix, np.eye(3)[1:])
+    voxels = bs.fit_st(maps, REGIONS).test(Hypothesis(regression=model), 99).voxels
+    assert (voxels.p_fwe <= 0.05).all()
+    slopes = np.linalg.lstsq(matrix, maps[:, 0])[0] * [[0], [1], [1]]
+    np.testing.assert_allclose(voxels.effect, np.ptp(slopes, axis=0), rtol=1e-5)
