@@ -2,7 +2,7 @@
 
 Only places with a clear response have a say, so noise does not choose its own timing. Periodic
 designs fit alike at several shifts, at some of them with the opposite sign. The timing that was
-expected then wins, so that a deactivation never becomes a late activation.
+expected then wins, so that a timely deactivation does not become a late activation.
 """
 
 from dataclasses import dataclass
