@@ -53,11 +53,11 @@ def test_na_is_a_gap_in_a_table_that_r_wrote(maps):
 
 
 def test_levels_in_the_sidecar_make_numbers_categorical(maps):
-    maps.participants(ward=[1, 2, 3] * 2)
-    assert maps.study("--covariates", "ward").design.covariates["ward"].dtype.kind == "f"
-    levels = {"ward": {"Levels": {"1": "north", "2": "south", "3": "west"}}}
+    maps.participants(wing=[1, 2, 3] * 2)
+    assert maps.study("--covariates", "wing").design.covariates["wing"].dtype.kind == "f"
+    levels = {"wing": {"Levels": {"1": "north", "2": "south", "3": "west"}}}
     (maps.root / "participants.json").write_text(json.dumps(levels))
-    assert maps.study("--covariates", "ward").design.covariates["ward"][:3, 0].tolist() == [
+    assert maps.study("--covariates", "wing").design.covariates["wing"][:3, 0].tolist() == [
         "1",
         "2",
         "3",
