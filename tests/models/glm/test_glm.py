@@ -132,7 +132,7 @@ def test_z_is_as_wide_as_null_z_where_voxels_share_slow_noise():
         maps = ours.estimate(0).z, unadapted.estimate(0).z, ours.null(0, 10, rng).z
         squares.append([np.mean(each**2) for each in maps])
     adapted, unadapted, null = np.mean(squares, axis=0)
-    assert adapted == pytest.approx(null, rel=0.05) and unadapted > 1.06 * null
+    assert adapted == pytest.approx(null, rel=0.05) and unadapted > 1.06 * adapted
 
 
 def test_runs_are_pooled_by_precision_and_stay_calibrated():
