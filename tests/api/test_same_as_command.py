@@ -100,7 +100,7 @@ def test_prediction(study, tmp_path):
     truth, maps = study
     image = nib.load(maps[0][1])
     values = image.get_fdata()
-    values[4:7, 6:9, 4:7] += 9 * (values[4:7, 6:9, 4:7] != 0)
+    values[2:4, 6:9, 4:7] += 9 * (values[2:4, 6:9, 4:7] != 0)
     changed = tmp_path / maps[0][1].name
     nib.Nifti1Image(values.astype("f4"), image.affine).to_filename(changed)
     maps = [[maps[0][0], changed], *maps[1:]]

@@ -267,7 +267,7 @@ def _has_gap_at_zero(effects: np.ndarray) -> bool:
         return False
     distinct = np.unique(sizes)  # few of them mean that the map was stored coarsely
     is_wide = len(distinct) > 100 and distinct[0] > 0.1 * np.median(sizes)
-    return bool(is_wide and distinct[10] < 1.04 * distinct[0])
+    return bool(is_wide and distinct[10] < 1.1 * distinct[0])
 
 
 def _rows_of_squares(values: np.ndarray) -> np.ndarray:

@@ -125,5 +125,9 @@ def test_emotion_with_a_covariate_gives_the_plain_slope(shared, tmp_path):
     assert main([data, tmp_path, "group", *flags]) == 0
     values = np.array([nib.load(p).get_fdata()[..., 0] for p in sorted(data.glob("sub-*/*/*.gz"))])
     valid = (np.isfinite(values) & (values != 0)).all(axis=0)
+    (mask,) = tmp_path.glob("group/*desc-group_mask.nii.gz")
+    in_brain = nib.load(mask).get_fdata() > 0
+    assert 0.5 < in_brain[valid].mean() < 0.7  # these maps have values in the air too
+    valid &= in_brain
     slope = np.polyfit(load_table(data / "participants.tsv")["success"], values[:, valid], 1)[0]
     assert effect(tmp_path, "success")[valid] == pytest.approx(slope, abs=1e-4)

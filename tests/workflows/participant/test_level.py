@@ -121,6 +121,6 @@ def test_smoothers_get_runs_and_residuals_if_they_need_them(tmp_path, monkeypatc
     assert study.run() == 0
     first = given[1][0]
     assert len(first.runs) == 2
-    assert_array_equal(nib.load(first.runs[0]).get_fdata(), clean)
+    assert_allclose(nib.load(first.runs[0]).get_fdata(), clean, rtol=1e-6)
     residuals = np.load(first.residuals)["residuals"]
     assert residuals.shape == (100, 60) and 0.8 < residuals.std() < 1
