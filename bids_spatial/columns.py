@@ -171,6 +171,11 @@ def refuse_collinear(columns: Mapping[str, np.ndarray]) -> None:
         bases[name] = basis
 
 
+def as_float(text: str) -> float:
+    """Read text that matches `NUMBER`."""
+    return float(text.replace(",", ".").replace("\u2212", "-"))
+
+
 def _cell(value: Any) -> Cell:
     if isinstance(value, str | bytes):
         return (value.decode() if isinstance(value, bytes) else str(value)).strip()
@@ -194,7 +199,7 @@ def _text(cell: float | str) -> str:
 def _value(cell: Cell) -> float:
     """Give the number that a cell holds, or else NaN."""
     if isinstance(cell, str) and NUMBER.fullmatch(cell):
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
+        return as_float(cell)
     return cell if isinstance(cell, float) else np.nan
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_spatial.api.group_tests import SpatiotemporalTest, placed_clusters
+from bids_spatial.api.group_tests import SpatiotemporalTest, leading_p, placed_clusters
 from bids_spatial.api.results import ImageResult
 from bids_spatial.design.choice import Choice
 from bids_spatial.design.hypotheses import Hypothesis
@@ -52,7 +52,7 @@ class Conjunction(ImageResult):
 
     @property
     def p(self) -> float:
-        return float(self.voxels.get("p_tfce", self.voxels["p_fwe"]).min())
+        return float(leading_p(self.voxels).min())
 
     @cached_property
     def tfce_clusters(self) -> Any:

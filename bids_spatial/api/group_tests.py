@@ -89,7 +89,7 @@ class SpatiotemporalTest(ImageResult):
 
     @property
     def p(self) -> float:
-        return float(self.voxels.get("p_tfce", self.voxels["p_fwe"]).min())
+        return float(leading_p(self.voxels).min())
 
     @cached_property
     def regions(self) -> pd.DataFrame:
@@ -164,12 +164,17 @@ class SpatiotemporalTest(ImageResult):
 
     @property
     def _passed(self) -> pd.Series:
-        return self.voxels.get("p_tfce", self.voxels["p_fwe"]) <= LEVEL
+        return leading_p(self.voxels) <= LEVEL
 
     def _summary(self) -> str:
         method = "TFCE" if "p_tfce" in self.voxels else "maximum"
         found = f"{self._passed.sum():,} at family-wise p <= {LEVEL} ({method})"
         return f"{len(self.subjects)} subjects, {found if len(self.null) else 'no permutations'}"
+
+
+def leading_p(voxels: pd.DataFrame) -> pd.Series:
+    """Give the family-wise p that results go by: that of TFCE, or else of the maximum."""
+    return voxels.get("p_tfce", voxels["p_fwe"])
 
 
 def placed_clusters(

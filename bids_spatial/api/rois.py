@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_spatial.api.group_tests import leading_p
 from bids_spatial.api.labels import anatomy_of, unnamed_regions
 from bids_spatial.api.maps import Maps
 from bids_spatial.api.masker import Masker
@@ -187,8 +188,7 @@ def _named(text: str, masker: Masker, regions: Regions) -> np.ndarray:
 
 def _small_volume(result: Any) -> dict[str, Any]:
     voxels = result.voxels
-    p, peak = voxels.get("p_tfce", voxels["p_fwe"]), voxels["p_fwe"].to_numpy()
-    peak = np.lexsort((-voxels["z"].abs(), peak))[0]
+    p, peak = leading_p(voxels), np.lexsort((-voxels["z"].abs(), voxels["p_fwe"]))[0]
     masker = result._masker
     place = masker.domain.coordinates[peak] if masker and masker.placed else [np.nan] * 3
     own = p.min(), (p <= LEVEL).sum(), voxels["z"][peak], voxels["p_fwe"][peak], *place

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from bs4.dammit import UnicodeDammit
 
-from bids_spatial.columns import NO_NUMBER, NUMBER
+from bids_spatial.columns import NO_NUMBER, NUMBER, as_float
 from bids_spatial.dataset.io import workbooks
 from bids_spatial.dataset.io.files import read_bytes
 from bids_spatial.errors import BadDataError, warn
@@ -96,7 +96,7 @@ class Table:
             if cell.lower() in NO_NUMBER:
                 continue
             fault = None
-            if not NUMBER.fullmatch(cell) or not math.isfinite(value := _as_float(cell)):
+            if not NUMBER.fullmatch(cell) or not math.isfinite(value := as_float(cell)):
                 fault = "is not a finite number. Write a plain number, or n/a"
             elif "," in cell and (has_points or not self._has_decimal_commas):
                 fault = "has a comma that may mark decimals or thousands. Write numbers as 1234.5"
@@ -206,10 +206,6 @@ def _report_code_page(path: Path, content: bytes) -> None:
 
 def _folded(name: str) -> str:
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFC", name).casefold())
-
-
-def _as_float(cell: str) -> float:
-    return float(cell.replace(",", ".").replace("\u2212", "-"))
 
 
 def _split(text: str, separator: str) -> list[_Row]:
