@@ -30,7 +30,9 @@ def analyse(folder):
     z = nib.load(find("stat-z_statmap.nii.gz")).get_fdata()
     classes = np.asarray(nib.load(find("desc-activation_dseg.nii.gz")).dataobj)
     mask = nib.Nifti1Image(truth.mask.astype(np.uint8), truth.affine)
-    motion = pd.read_csv(find("timeseries.tsv"), sep="\t").filter(regex="^(trans|rot)_[xyz]$")
+    motion = pd.read_csv(find("desc-confounds_timeseries.tsv"), sep="\t").filter(
+        regex="^(trans|rot)_[xyz]$"
+    )
     peer = FirstLevelModel(t_r=2, smoothing_fwhm=6, mask_img=mask)
     peer.fit(find("desc-preproc_bold.nii.gz"), find("events.tsv"), motion)
     usual = threshold_stats_img(peer.compute_contrast("left"), mask, 0.05, height_control="fdr")
